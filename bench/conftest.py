@@ -1,0 +1,77 @@
+"""Benchmarks: each figure is a ratio to a peer timed in the same run, printed beside its target."""
+
+import json
+import os
+import platform
+from pathlib import Path
+
+import pytest
+
+import ddcjax  # noqa: F401  (turns on 64-bit floats)
+
+FIGURES = []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--ruspy", type=Path, help="a checkout of github.com/OpenSourceEconomics/ruspy")
+    parser.addoption("--jorgensen", type=Path, help="a checkout of github.com/ThomasHJorgensen/Sensitivity")
+    parser.addoption("--figures", type=Path, help="write the figures to this JSON file")
+
+
+def _checkout(request, option):
+    path = request.config.getoption(option)
+    if path is None:
+        pytest.skip(f"give {option} PATH")
+    return path.resolve()
+
+
+@pytest.fixture(scope="session")
+def ruspy_path(request):
+    return _checkout(request, "--ruspy")
+
+
+@pytest.fixture(scope="session")
+def jorgensen_path(request):
+    return _checkout(request, "--jorgensen")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    if "DDCJAX_DATA" not in os.environ:
+        pytest.skip("set DDCJAX_DATA to the folder of public data sets")
+    return Path(os.environ["DDCJAX_DATA"])
+
+
+@pytest.fixture(scope="session")
+def figure():
+    """Record a figure: figure("sweep, speed over ruspy", 3200.0, "x", at_least=3000)."""
+
+    def record(name, value, unit="", at_least=None, at_most=None):
+        FIGURES.append(dict(name=name, value=float(value), unit=unit, at_least=at_least, at_most=at_most))
+
+    return record
+
+
+def _verdict(row):
+    if row["at_least"] is not None:
+        return f"target >= {row['at_least']:g}: " + ("met" if row["value"] >= row["at_least"] else "MISSED")
+    if row["at_most"] is not None:
+        return f"target <= {row['at_most']:g}: " + ("met" if row["value"] <= row["at_most"] else "MISSED")
+    return ""
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    import jax
+
+    devices = jax.local_devices()
+    machine = (
+        f"{len(devices)} x {devices[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, "
+        f"Python {platform.python_version()}, JAX {jax.__version__}"
+    )
+    terminalreporter.section(f"figures ({machine})")
+    for row in FIGURES:
+        terminalreporter.line(f"{row['name']:<78} {row['value']:>10.4g} {row['unit']:<4} {_verdict(row)}")
+    if config.getoption("--figures"):
+        config.getoption("--figures").write_text(
+            json.dumps({"machine": machine, "figures": FIGURES}, indent=1)
+        )

@@ -1,0 +1,13 @@
+"""Estimate structural models on JAX and measure how much of a result is assumption.
+
+The public names are listed in ``__init__.pyi`` and load on first use.
+"""
+
+import lazy_loader
+
+from ddcjax._precision import use_double_precision
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+use_double_precision()

@@ -1,0 +1,1 @@
+"""Problems, estimators and fits."""

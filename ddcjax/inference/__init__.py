@@ -1,0 +1,1 @@
+"""Bootstrap, Monte Carlo studies and tests."""

@@ -1,0 +1,1 @@
+"""Bundled models. Each is an ordinary user of the public interface."""

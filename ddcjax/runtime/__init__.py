@@ -1,0 +1,1 @@
+"""Batches, devices, executors, files and progress."""

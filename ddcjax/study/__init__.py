@@ -1,0 +1,1 @@
+"""Study files, the analyses they ask for, and their reports."""

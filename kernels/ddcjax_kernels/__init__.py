@@ -1,0 +1,5 @@
+"""Arrays in, arrays out."""
+
+from ddcjax_kernels.choice import Choice, logit
+
+__all__ = ["Choice", "logit"]
