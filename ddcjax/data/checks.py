@@ -1,0 +1,143 @@
+"""The checks and the sorting behind the Panel constructor."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddcjax.data import limits
+from ddcjax.data.names import counted, label
+from ddcjax.errors import InputError
+
+if TYPE_CHECKING:
+    from ddcjax.data.panel import Panel
+
+Place = Callable[[int], str]
+
+
+def refuse(bad: np.ndarray, values: Any, name: str, place: Place, remedy: str) -> None:
+    """Raise for the first row that `bad` marks, if there is one."""
+    if bad.any():
+        row = int(bad.argmax())
+        value = values[row].item() if isinstance(values[row], np.generic) else values[row]
+        shown = repr(value[:60]) if isinstance(value, str) else label(value)
+        raise InputError(f"Column {name!r} holds {shown} in {place(row)}. {remedy}")
+
+
+def whole_numbers(values: np.ndarray, name: str, place: Place, remedy: str = "") -> np.ndarray:
+    """`values` as 64-bit integers: 3.0 is 3, and 3.5 is an error."""
+    if values.dtype.kind == "f":
+        bad = ~(np.abs(values) <= 2**53) | (values != np.rint(values))
+        refuse(bad, values, name, place, f"It must be a whole number. {remedy}".strip())
+    elif values.dtype.kind not in "iub":
+        raise InputError(
+            f"{name} must hold whole numbers, not {values.dtype}. read_panel converts text and dates."
+        )
+    return values.astype(np.int64, copy=False)
+
+
+def sorting_order(unit: np.ndarray, period: np.ndarray) -> np.ndarray | None:
+    """The stable order by unit and period, or None if the rows are in it already."""
+    if ((unit[1:] > unit[:-1]) | ((unit[1:] == unit[:-1]) & (period[1:] >= period[:-1]))).all():
+        return None
+    rows, span = len(unit), int(period.max()) - int(period.min()) + 1
+    if (int(unit.max()) - int(unit.min()) + 1) * span * rows >= 2**63:
+        return np.lexsort((period, unit))
+    # Sorting keys that carry their row is several times quicker than an argsort.
+    keys = ((unit - unit.min()) * span + (period - period.min())) * rows + np.arange(rows)
+    keys.sort()
+    return keys % rows
+
+
+def repeats(unit: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """The sorted rows that have the unit and period of the row before."""
+    return np.flatnonzero((unit[1:] == unit[:-1]) & (period[1:] == period[:-1])) + 1
+
+
+def _factorised(values: np.ndarray, name: str, place: Place) -> tuple[np.ndarray, np.ndarray]:
+    import pandas as pd
+
+    codes, labels = pd.factorize(values, sort=True)
+    refuse(codes < 0, values, name, place, "Fill it in or remove the row.")
+    return codes.astype(np.int64, copy=False), np.asarray(labels)
+
+
+def _arrays(panel: "Panel") -> dict[str, np.ndarray]:
+    arrays = {name: np.asarray(getattr(panel, name)) for name in ("unit", "period", "state", "choice")}
+    for name in ("weight", "increment", "row"):
+        if getattr(panel, name) is not None:
+            arrays[name] = np.asarray(getattr(panel, name))
+    if arrays["unit"].ndim != 1 or len({array.shape for array in arrays.values()}) > 1:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise InputError(f"A panel needs flat arrays of one length, but the shapes are {shapes}.")
+    if not len(arrays["unit"]):
+        raise InputError(f"There are no rows in {panel.origin.name or 'the panel'}.")
+    return arrays
+
+
+def _weights(values: np.ndarray, place: Place) -> np.ndarray:
+    if values.dtype.kind not in "fiub":
+        raise InputError(f"Weights must be numbers, not {values.dtype}.")
+    bad = ~np.isfinite(values) | (values < 0)
+    refuse(bad, values, "weight", place, "A weight must be finite and not negative.")
+    if not values.any():
+        raise InputError("Every weight is zero. Give some rows a positive weight.")
+    return values.astype(np.float64, copy=False)
+
+
+def checked_fields(panel: "Panel") -> dict[str, Any]:
+    """The fields of a panel under construction, converted, checked and sorted."""
+    arrays = _arrays(panel)
+
+    def place(row: int) -> str:
+        return panel.origin.place(arrays["row"][row] if "row" in arrays else row)
+
+    for name in ("period", "state", "increment"):
+        if name in arrays:
+            arrays[name] = whole_numbers(arrays[name], name, place)
+    refuse(arrays["state"] < 0, arrays["state"], "state", place, "States count from 0.")
+    limits.STATES.check(arrays["state"].max() + 1.0, f"State {arrays['state'].max():,}")
+    if "increment" in arrays:
+        steps = arrays["increment"]
+        refuse(steps < -1, steps, "increment", place, "An increment is at least 0, or -1 for none.")
+    if "weight" in arrays:
+        arrays["weight"] = _weights(arrays["weight"], place)
+
+    choice_labels = panel.choice_labels
+    if arrays["choice"].dtype.kind in "OUST":
+        arrays["choice"], choice_labels = _factorised(arrays["choice"], "choice", place)
+    arrays["choice"] = choice = whole_numbers(arrays["choice"], "choice", place)
+    if choice_labels is not None:
+        choice_labels = tuple(map(str, choice_labels))
+        outside = (choice < 0) | (choice >= len(choice_labels))
+        refuse(outside, choice, "choice", place, f"It must be a position in {choice_labels}.")
+
+    unit_labels = None if panel.unit_labels is None else np.asarray(panel.unit_labels)
+    if arrays["unit"].dtype.kind == "i":
+        arrays["unit"] = unit = arrays["unit"].astype(np.int64, copy=False)
+        if unit_labels is not None:
+            outside = (unit < 0) | (unit >= len(unit_labels))
+            refuse(outside, unit, "unit", place, "It must be a position in unit_labels.")
+    else:
+        arrays["unit"], unit_labels = _factorised(arrays["unit"], "unit", place)
+
+    order = sorting_order(arrays["unit"], arrays["period"])
+    if order is not None:
+        arrays = {"row": order} | {name: array[order] for name, array in arrays.items()}
+    unit, period = arrays["unit"], arrays["period"]
+    repeated = repeats(unit, period)
+    if len(repeated):
+        row = int(repeated[0])
+        name = label(unit[row] if unit_labels is None else unit_labels[unit[row]])
+        raise InputError(
+            f"Unit {name} has the same period twice, in {place(row - 1)} and {place(row)} "
+            f"({counted(len(repeated), 'duplicate row')} in all). Correct the data, or set "
+            "drop_duplicates=True in read_panel to keep the first of each."
+        )
+
+    starts = np.flatnonzero(np.append(True, unit[1:] != unit[:-1]))
+    present = unit[starts]
+    if present[0] != 0 or present[-1] != len(present) - 1:
+        arrays["unit"] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(unit)))
+    unit_labels = present if unit_labels is None else unit_labels[present]
+    return arrays | {"unit_labels": unit_labels, "choice_labels": choice_labels}

@@ -1,0 +1,351 @@
+"""The panel of states and choices, and its tables of counts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+from scipy.sparse import csr_array
+
+from ddcjax.data import limits
+from ddcjax.data.counts import Counts
+from ddcjax.data.names import counted, find, label
+from ddcjax.errors import DataWarning, InputError, require_known, suggestion, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class StateVariable:
+    """One column of the state: the value and the label of each of its levels.
+
+    `closed` is false for a column of plain state numbers, where a model may have further states.
+    """
+
+    name: str
+    values: np.ndarray
+    labels: tuple[str, ...] | None = None
+    closed: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a reader knows about a panel beyond its arrays, for messages and for `Panel.describe`."""
+
+    name: str = ""
+    word: str = "row"
+    first_state: int | None = 0  # None: the user has not said whether states count from 0 or 1.
+    choice_values: tuple[int, ...] | None = None  # The numbers behind Stata's value labels.
+    dropped_missing: int = 0
+    dropped_duplicates: int = 0
+    notes: tuple[str, ...] = ()
+
+    def place(self, row: int) -> str:
+        return f"{self.word} {row}" + (f" of {self.name}" if self.name else "")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Panel:
+    """States and choices of units over time, sorted by unit and period.
+
+    Build one with `read_panel`, or from arrays of one length and in any order. Sorted 64-bit arrays
+    are checked but not copied.
+
+    Attributes:
+        unit: Any identifiers on the way in; then codes from 0, which index `unit_labels`.
+        period: Whole numbers. Two rows of a unit are consecutive if their periods differ by 1.
+        state: Whole numbers from 0.
+        choice: Positions among the model's actions, or codes that index `choice_labels`. Text is
+            turned into such codes. `choice_codes` gives positions in either case.
+        weight: Sampling weights, or None. A transition has the weight of the row that it starts from.
+        increment: The observed step from this row to the next period, -1 where there is none; or None
+            if steps are to be read off the states.
+        variables: The columns that make up the state. The last varies fastest.
+        row: Where each row stood in its source, for messages.
+    """
+
+    unit: Any
+    period: Any
+    state: Any
+    choice: Any
+    weight: Any = None
+    increment: Any = None
+    unit_labels: Any = None
+    choice_labels: Any = None
+    variables: tuple[StateVariable, ...] = ()
+    row: Any = None
+    origin: Origin = field(default_factory=Origin)
+
+    def __post_init__(self) -> None:
+        from ddcjax.data.checks import checked_fields
+
+        for name, value in checked_fields(self).items():
+            if isinstance(value, np.ndarray):
+                value = value.view()
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    def __repr__(self) -> str:
+        sizes = counted(len(self), "row"), counted(self.n_units, "unit"), counted(self.n_states, "state")
+        return f"Panel({', '.join(sizes)})"
+
+    @property
+    def n_units(self) -> int:
+        return int(self.unit[-1]) + 1
+
+    @cached_property
+    def n_states(self) -> int:
+        """The number of states that the state columns define, or else the highest state plus one."""
+        if self.variables:
+            return math.prod(len(variable.values) for variable in self.variables)
+        return int(self.state.max()) + 1
+
+    @property
+    def state_variables(self) -> "pd.DataFrame":
+        """One row per state and one column per state column. A bin is represented by its midpoint."""
+        import pandas as pd
+
+        if not self.variables:
+            return pd.DataFrame({"state": np.arange(self.n_states)})
+        levels = np.unravel_index(np.arange(self.n_states), [len(each.values) for each in self.variables])
+        return pd.DataFrame({v.name: v.values[at] for v, at in zip(self.variables, levels, strict=True)})
+
+    @cached_property
+    def state_labels(self) -> tuple[str, ...]:
+        """One label per state: "3" or "[0, 5000)" for one column, "age=3, size=large" for several."""
+        return tuple(map(self.state_label, range(self.n_states)))
+
+    def state_label(self, state: int) -> str:
+        """The label of one state."""
+        parts, rest = [], int(state)
+        for variable in reversed(self.variables):
+            rest, level = divmod(rest, len(variable.values))
+            text = variable.labels[level] if variable.labels else label(variable.values[level])
+            parts.append(f"{variable.name}={text}" if len(self.variables) > 1 else text)
+        return ", ".join(reversed(parts)) if parts else str(state)
+
+    @cached_property
+    def unit_starts(self) -> Int[np.ndarray, " units+1"]:
+        """Unit i holds the rows from `unit_starts[i]` up to `unit_starts[i + 1]`."""
+        return np.searchsorted(self.unit, np.arange(self.n_units + 1))
+
+    @cached_property
+    def has_next(self) -> Bool[np.ndarray, " rows"]:
+        """Whether the next row is the same unit one period later."""
+        follows = np.append(np.diff(self.period) == 1, False)
+        follows[self.unit_starts[1:] - 1] = False
+        return follows
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The rows as a data frame, with the labels of units and choices."""
+        import pandas as pd
+
+        choice = self.choice if self.choice_labels is None else np.array(self.choice_labels)[self.choice]
+        columns = {"unit": self.unit_labels[self.unit], "period": self.period, "state": self.state}
+        columns |= {"choice": choice, "weight": self.weight, "increment": self.increment}
+        frame = pd.DataFrame({name: column for name, column in columns.items() if column is not None})
+        if any(variable.closed for variable in self.variables):
+            for name, values in self.state_variables.items():
+                frame[f"{name}_value" if name in frame else name] = values.to_numpy()[self.state]
+        return frame
+
+    def describe(self, n_states: int | None = None, actions: Sequence[str] | None = None) -> dict[str, str]:
+        """The data as read, as label -> text. Give the model's states and actions to check against them."""
+        from ddcjax.data.description import describe
+
+        if n_states is not None:
+            self._check_states(n_states)
+        return describe(self, n_states or self.n_states, actions)
+
+    def choice_codes(self, actions: Sequence[str]) -> Int[np.ndarray, " rows"]:
+        """Each row's choice as a position in `actions`. Letter case and stray spaces do not matter."""
+        actions = tuple(actions)
+        if self.choice_labels is None:
+            return self._positions(self.choice, actions)
+        found = [find(name, actions) for name in self.choice_labels]
+        values = self.origin.choice_values
+        if values is not None and all(position is None for position in found):
+            codes = self._positions(np.array(values)[self.choice], actions)
+            rows = np.unique(self.choice, return_index=True)[1]
+            pairs = (f"{self.choice_labels[self.choice[i]]!r} is {actions[codes[i]]!r}" for i in rows)
+            warn(
+                f"No value label names an action, so the numbers behind them are used: {', '.join(pairs)}. "
+                "Set choices={label: action} to confirm or change this.",
+                DataWarning,
+            )
+            return codes
+        codes = np.array([-1 if position is None else position for position in found])[self.choice]
+        if codes.min() < 0:
+            row = int(codes.argmin())
+            name = self.choice_labels[self.choice[row]]
+            raise InputError(
+                f"Unknown choice {name!r} in {self.locate(row)}. {suggestion(name, actions)} "
+                "To rename the choices of a file, set choices={value: action}."
+            )
+        return codes
+
+    def tabulate(self, cell: Any, shape: int | Sequence[int]) -> Counts:
+        """Count the rows by `cell`, a flat index into a table of this shape; -1 leaves a row out."""
+        shape = tuple(np.atleast_1d(shape).tolist())  # type: ignore[arg-type]
+        size, cell = math.prod(shape), np.asarray(cell)
+        limits.TABLE_CELLS.check(size, f"A table of shape {shape}")
+        if cell.shape != (len(self),) or cell.dtype.kind not in "iu":
+            raise InputError(f"Give one whole-numbered cell for each of the panel's {len(self):,} rows.")
+        lowest = cell.min()
+        if lowest < -1 or cell.max() >= size:
+            row = int(np.argmax((cell < -1) | (cell >= size)))
+            raise InputError(f"Cell {cell[row]} in {self.locate(row)} is outside a table of shape {shape}.")
+        starts, weight = self.unit_starts, self.weight
+        if lowest < 0:
+            kept = cell >= 0
+            starts = starts - np.searchsorted(np.flatnonzero(~kept), starts)
+            cell, weight = cell[kept], None if weight is None else weight[kept]
+        # sum_duplicates works in place, so the matrix gets arrays of its own.
+        index = np.int32 if len(self) < 2**31 and size < 2**31 else np.int64
+        entries = np.ones(len(cell)) if weight is None else weight.copy()
+        by_unit = csr_array((entries, cell.astype(index), starts.astype(index)), shape=(self.n_units, size))
+        by_unit.sum_duplicates()
+        total = np.bincount(by_unit.indices, by_unit.data, size).reshape(shape)
+        squared = (
+            None if weight is None else np.bincount(cell.astype(np.intp), weight**2, size).reshape(shape)
+        )
+        return Counts(total, by_unit, squared)
+
+    def choice_counts(self, n_states: int, actions: Sequence[str], skip_first: bool = False) -> Counts:
+        """Counts by (state, action). `skip_first` leaves out each unit's first row, as Rust (1987) does."""
+        self._check_states(n_states)
+        cell = self.state * len(actions)
+        cell += self.choice_codes(actions)
+        if skip_first:
+            cell[self.unit_starts[:-1]] = -1
+        return self.tabulate(cell, (n_states, len(actions)))
+
+    def transition_counts(self, n_states: int, actions: Sequence[str]) -> Counts:
+        """Counts by (action, state, next state). None crosses a gap in time or two units."""
+        return self.tabulate(self._transition_cells(n_states, actions), (len(actions), n_states, n_states))
+
+    def sparse_transition_counts(self, n_states: int, actions: Sequence[str]) -> list[csr_array]:
+        """The totals of `transition_counts` as one sparse matrix per action, for large state spaces."""
+        cell = self._transition_cells(n_states, actions)[self.has_next]
+        weight = np.ones(len(cell)) if self.weight is None else self.weight[self.has_next]
+        stacked = csr_array((weight, np.divmod(cell, n_states)), shape=(len(actions) * n_states, n_states))
+        return [stacked[i * n_states : (i + 1) * n_states] for i in range(len(actions))]
+
+    def increment_counts(
+        self,
+        actions: Sequence[str],
+        reset: Sequence[str] = (),
+        reset_from: int = 0,
+        n_states: int | None = None,
+    ) -> Counts:
+        """Counts of the steps 0, 1, 2, ... that the state takes from one period to the next.
+
+        A panel with an `increment` array is counted from that array, whatever `reset` says.
+
+        Args:
+            actions: The model's action names.
+            reset: The actions that renew the state.
+            reset_from: The state from which the step after a renewal is measured. Rust (1987) rounds
+                the mileage of a new engine up, so that state 0 is one step away: that is -1 here.
+            n_states: If given, steps are left out that start so near the last state that the longest
+                step would be cut short there. Counting them would favour short steps.
+        """
+        reset = (reset,) if isinstance(reset, str) else reset
+        for name in reset:
+            require_known(name, actions, "action")
+        if n_states is not None:
+            self._check_states(n_states)
+        renews = np.array([name in reset for name in actions])[self.choice_codes(actions)]
+        start = np.where(renews, reset_from, self.state)
+        if self.increment is not None:
+            step = self.increment
+        else:
+            step = np.roll(self.state, -1) - start
+            falls = (step < 0) & self.has_next
+            if falls.any():
+                row = int(falls.argmax())
+                raise InputError(
+                    f"The state falls from {start[row]} to {self.state[row + 1]} after {self.locate(row)}, "
+                    "but increments cannot be negative. Name the actions that renew the state in reset, "
+                    "or estimate the transitions by frequency."
+                )
+            step[~self.has_next] = -1
+        longest = int(step.max())
+        if n_states is not None:
+            step = np.where(start + longest < n_states, step, -1)
+        if step.max() < 0:
+            raise InputError(
+                "There is no increment to count: no unit is seen in two consecutive periods"
+                + (" away from the last state" if longest >= 0 else "")
+                + ". If the periods are several apart, set period_step."
+            )
+        return self.tabulate(step, longest + 1)
+
+    def locate(self, row: int) -> str:
+        """A row of the panel in the words of its source, such as "line 7 of buses.csv (unit 3, period 5)"."""
+        place = self.origin.place(row if self.row is None else self.row[row])
+        return f"{place} (unit {label(self.unit_labels[self.unit[row]])}, period {self.period[row]})"
+
+    def _transition_cells(self, n_states: int, actions: Sequence[str]) -> np.ndarray:
+        self._check_states(n_states)
+        cell = self.choice_codes(actions) * n_states
+        cell += self.state
+        cell *= n_states
+        cell[:-1] += self.state[1:]
+        cell[~self.has_next] = -1
+        return cell
+
+    def _positions(self, values: np.ndarray, actions: tuple[str, ...]) -> np.ndarray:
+        lowest, highest = int(values.min()), int(values.max())
+        inside = lowest >= 0 and highest < len(actions)
+        names = [str(name) for name in actions]
+        if names != [str(i) for i in range(len(names))] and str(lowest) in names and str(highest) in names:
+            seen, codes = np.unique(values, return_inverse=True)
+            if all(str(value) in names for value in seen):
+                if inside and any(names[value] != str(value) for value in seen):
+                    raise InputError(
+                        f"The choices {seen.tolist()} may be names or positions of the actions {actions}. "
+                        "Set choices={value: action} to say which."
+                    )
+                return np.array([names.index(str(value)) for value in seen])[codes]
+        if not inside:
+            row = int(np.argmax((values < 0) | (values >= len(actions))))
+            example = {lowest + i: name for i, name in enumerate(actions)}
+            raise InputError(
+                f"Choice {values[row]} in {self.locate(row)} is not a position among the actions {actions}, "
+                f"which count from 0. Say what the numbers mean, as in choices={example}."
+            )
+        return values
+
+    def _check_states(self, n_states: int) -> None:
+        limits.STATES.check(n_states, f"A model with {n_states:,} states")
+        if any(variable.closed for variable in self.variables) and self.n_states != n_states:
+            sizes = " x ".join(f"{len(each.values)} of {each.name!r}" for each in self.variables)
+            raise InputError(
+                f"The state columns define {self.n_states} states ({sizes}), but the model has {n_states}. "
+                "List every value of a column in levels, including those never visited."
+            )
+        lowest, first = int(self.state.min()), self.origin.first_state
+        if self.state.max() >= n_states:
+            row, shift = int(np.argmax(self.state >= n_states)), first or 0
+            hint = "Give the model more states, or put the column into bins."
+            if lowest >= 1 and not shift:
+                hint = (
+                    f"No row has state 0: if the data count from 1, set first_state=1 in read_panel. {hint}"
+                )
+            raise InputError(
+                f"State {self.state[row] + shift} in {self.locate(row)} is out of range: the model has "
+                f"{n_states} states, {shift} to {n_states - 1 + shift}. {hint}"
+            )
+        if first is None and lowest == 1:
+            raise InputError(
+                f"The lowest state in {self.origin.name or 'the data'} is 1, so states may count from 1. Set "
+                "first_state=1 in read_panel if they do, or first_state=0 if state 0 is never visited."
+            )
