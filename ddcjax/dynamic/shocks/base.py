@@ -1,29 +1,81 @@
 """The interface of a shock distribution."""
 
 import abc
+import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Float
 
+from ddcjax.dynamic.shocks.points import Points, normal_points
+from ddcjax.errors import InputError
 from ddcjax_kernels import Choice
+
+
+def positive_integer(value: Any, what: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise InputError(f"{what} must be a positive whole number, not {value!r}.")
+    return int(value)
 
 
 class Shocks(eqx.Module):
     """The distribution of the unobserved, additive part of utility. Subclass it for your own."""
 
+    #: Whether E exp(c|U|) is finite for every c, which Kullback-Leibler bounds need.
+    light_tails: ClassVar[bool] = False
+
     def bind(self, params: Mapping[str, Any]) -> "Shocks":
         """These shocks with any parameter that they name, such as a nest's scale, filled in."""
         return self
 
-    @abc.abstractmethod
     def choose(self, values: Float[Array, "actions states"]) -> Choice:
         """The expected maximum of value plus shock, and the choice probabilities, which are its gradient.
 
         A value of -inf marks an action that is not available.
         """
+        raise InputError(
+            f"{type(self).__name__} shocks have no choice probabilities, so a dynamic model cannot be solved "
+            "with them. Use Gumbel shocks, or write `choose` in a subclass."
+        )
 
     @abc.abstractmethod
     def sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "... actions"]:
         """Independent draws. The last entry of `shape` is the number of actions."""
+
+    def from_normal(self, normal: Float[np.ndarray, "draws dimension"]) -> np.ndarray | None:
+        """Map independent standard normals to these shocks. Without it, `points` uses random draws."""
+        return None
+
+    def resolve_dimension(self, dimension: int | None = None) -> int:
+        """The number of shocks: the one that these were made with, or else `dimension`."""
+        own, name = getattr(self, "dimension", None), type(self).__name__
+        if own is None and dimension is None:
+            raise InputError(f"The number of shocks is not known. Give it, as in {name}(2).")
+        if own is not None and dimension is not None and own != dimension:
+            raise InputError(f"These {name} shocks have dimension {own}, but {dimension} are needed.")
+        return positive_integer(dimension if own is None else own, "The number of shocks")
+
+    def points(
+        self,
+        count: int,
+        dimension: int | None = None,
+        *,
+        seed: int = 0,
+        sequence: str = "sobol",
+        spread: float | None = None,
+    ) -> Points:
+        """`count` weighted points from a scrambled "sobol" or "halton" sequence, as (draws, weights).
+
+        Half the points are `spread` times as wide (on the normal scale) and are weighted back, so that
+        the tails are covered. `spread=1` gives equal weights. Each seed gives an independent scramble.
+        """
+        count, dimension = positive_integer(count, "The number of draws"), self.resolve_dimension(dimension)
+        normal, weights = normal_points(count, dimension, seed, sequence, spread)
+        draws = self.from_normal(normal)
+        if draws is None:
+            draws = np.asarray(self.sample(jax.random.key(seed), (count, dimension)))
+            weights = np.full(count, 1 / count)
+        return Points(draws, weights)

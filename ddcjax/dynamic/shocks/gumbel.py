@@ -1,5 +1,6 @@
 """Independent type-1 extreme value shocks."""
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,10 +10,20 @@ from ddcjax_kernels import Choice, logit
 
 
 class Gumbel(Shocks):
-    """Independent Gumbel shocks with scale one and mean zero, so that values carry no Euler constant."""
+    """Independent Gumbel shocks with scale one and mean zero, so that values carry no Euler constant.
+
+    A dynamic model takes the `dimension` from its actions; a moment model needs it stated.
+    """
+
+    dimension: int | None = eqx.field(default=None, static=True)
 
     def choose(self, values: Float[Array, "actions states"]) -> Choice:
         return logit(values)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "... actions"]:
         return jax.random.gumbel(key, shape) - np.euler_gamma
+
+    def from_normal(self, normal: Float[np.ndarray, "draws dimension"]) -> np.ndarray:
+        from scipy.special import log_ndtr
+
+        return -np.log(-log_ndtr(normal)) - np.euler_gamma

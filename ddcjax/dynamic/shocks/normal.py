@@ -1,0 +1,49 @@
+"""Normal shocks."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ddcjax.dynamic.shocks.base import Shocks, positive_integer
+from ddcjax.errors import InputError
+
+
+class Normal(Shocks):
+    """Mean-zero normal shocks.
+
+    `Normal(covariance)` takes a positive definite matrix. `Normal(3)` is three independent standard
+    normals, and `Normal()` is one for each action of a dynamic model.
+    """
+
+    light_tails: ClassVar[bool] = True
+    dimension: int | None = eqx.field(static=True)
+    covariance: Float[Array, "dimension dimension"] | None
+
+    def __init__(self, covariance: Any = None) -> None:
+        if covariance is None or np.ndim(covariance) == 0:
+            what = "The argument of Normal, unless it is a covariance matrix,"
+            self.dimension = None if covariance is None else positive_integer(covariance, what)
+            self.covariance = None
+            return
+        matrix = np.asarray(covariance, dtype=float)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+            raise InputError(f"The covariance must be a square matrix, not of shape {matrix.shape}.")
+        if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, rtol=1e-10, atol=1e-14)):
+            raise InputError("The covariance must be finite and symmetric.")
+        if np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise InputError(
+                "The covariance must be positive definite. Drop any shock that others determine."
+            )
+        self.dimension, self.covariance = len(matrix), jnp.asarray(matrix)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "... actions"]:
+        self.resolve_dimension(shape[-1])
+        normal = jax.random.normal(key, shape)
+        return normal if self.covariance is None else normal @ jnp.linalg.cholesky(self.covariance).T
+
+    def from_normal(self, normal: Float[np.ndarray, "draws dimension"]) -> np.ndarray:
+        return normal if self.covariance is None else normal @ np.linalg.cholesky(self.covariance).T
