@@ -1,8 +1,5 @@
-"""Panels and file readers."""
+"""Panels and file readers. The names are listed in ``__init__.pyi`` and load on first use."""
 
-from ddcjax.data.counts import Counts
-from ddcjax.data.panel import Panel
-from ddcjax.data.reading import read_panel
-from ddcjax.data.rust import read_rust
+import lazy_loader
 
-__all__ = ["Counts", "Panel", "read_panel", "read_rust"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -30,9 +30,7 @@ def whole_numbers(values: np.ndarray, name: str, place: Place, remedy: str = "")
         bad = ~(np.abs(values) <= 2**53) | (values != np.rint(values))
         refuse(bad, values, name, place, f"It must be a whole number. {remedy}".strip())
     elif values.dtype.kind not in "iub":
-        raise InputError(
-            f"{name} must hold whole numbers, not {values.dtype}. read_panel converts text and dates."
-        )
+        raise InputError(f"{name} must hold whole numbers, not {values.dtype}. Use read_panel for dates.")
     return values.astype(np.int64, copy=False)
 
 
@@ -75,11 +73,11 @@ def _arrays(panel: "Panel") -> dict[str, np.ndarray]:
     return arrays
 
 
-def _weights(values: np.ndarray, place: Place) -> np.ndarray:
+def checked_weights(values: np.ndarray, name: str, place: Place) -> np.ndarray:
     if values.dtype.kind not in "fiub":
         raise InputError(f"Weights must be numbers, not {values.dtype}.")
     bad = ~np.isfinite(values) | (values < 0)
-    refuse(bad, values, "weight", place, "A weight must be finite and not negative.")
+    refuse(bad, values, name, place, "A weight must be finite and not negative.")
     if not values.any():
         raise InputError("Every weight is zero. Give some rows a positive weight.")
     return values.astype(np.float64, copy=False)
@@ -101,7 +99,7 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
         steps = arrays["increment"]
         refuse(steps < -1, steps, "increment", place, "An increment is at least 0, or -1 for none.")
     if "weight" in arrays:
-        arrays["weight"] = _weights(arrays["weight"], place)
+        arrays["weight"] = checked_weights(arrays["weight"], "weight", place)
 
     choice_labels = panel.choice_labels
     if arrays["choice"].dtype.kind in "OUST":
@@ -132,7 +130,7 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
         raise InputError(
             f"Unit {name} has the same period twice, in {place(row - 1)} and {place(row)} "
             f"({counted(len(repeated), 'duplicate row')} in all). Correct the data, or set "
-            "drop_duplicates=True in read_panel to keep the first of each."
+            "drop_duplicates=True to keep the first of each."
         )
 
     starts = np.flatnonzero(np.append(True, unit[1:] != unit[:-1]))

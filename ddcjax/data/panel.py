@@ -38,6 +38,7 @@ class Origin:
 
     name: str = ""
     word: str = "row"
+    first_row: int = 0
     first_state: int | None = 0  # None: the user has not said whether states count from 0 or 1.
     choice_values: tuple[int, ...] | None = None  # The numbers behind Stata's value labels.
     dropped_missing: int = 0
@@ -45,7 +46,7 @@ class Origin:
     notes: tuple[str, ...] = ()
 
     def place(self, row: int) -> str:
-        return f"{self.word} {row}" + (f" of {self.name}" if self.name else "")
+        return f"{self.word} {self.first_row + row}" + (f" of {self.name}" if self.name else "")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -265,7 +266,9 @@ class Panel:
         renews = np.array([name in reset for name in actions])[self.choice_codes(actions)]
         start = np.where(renews, reset_from, self.state)
         if self.increment is not None:
-            step = self.increment
+            gap = ~self.has_next
+            gap[self.unit_starts[1:] - 1] = False
+            step = np.where(gap, -1, self.increment)
         else:
             step = np.roll(self.state, -1) - start
             falls = (step < 0) & self.has_next
@@ -289,8 +292,10 @@ class Panel:
         return self.tabulate(step, longest + 1)
 
     def locate(self, row: int) -> str:
-        """A row of the panel in the words of its source, such as "line 7 of buses.csv (unit 3, period 5)"."""
+        """A row of the panel in the words of its source, such as "line 7 of buses.csv"."""
         place = self.origin.place(row if self.row is None else self.row[row])
+        if self.origin.name:
+            return place
         return f"{place} (unit {label(self.unit_labels[self.unit[row]])}, period {self.period[row]})"
 
     def _transition_cells(self, n_states: int, actions: Sequence[str]) -> np.ndarray:
@@ -337,9 +342,7 @@ class Panel:
             row, shift = int(np.argmax(self.state >= n_states)), first or 0
             hint = "Give the model more states, or put the column into bins."
             if lowest >= 1 and not shift:
-                hint = (
-                    f"No row has state 0: if the data count from 1, set first_state=1 in read_panel. {hint}"
-                )
+                hint = f"No row has state 0: if the data count from 1, set first_state=1. {hint}"
             raise InputError(
                 f"State {self.state[row] + shift} in {self.locate(row)} is out of range: the model has "
                 f"{n_states} states, {shift} to {n_states - 1 + shift}. {hint}"
@@ -347,5 +350,5 @@ class Panel:
         if first is None and lowest == 1:
             raise InputError(
                 f"The lowest state in {self.origin.name or 'the data'} is 1, so states may count from 1. Set "
-                "first_state=1 in read_panel if they do, or first_state=0 if state 0 is never visited."
+                "first_state=1 if they do, or first_state=0 if state 0 is never visited."
             )

@@ -1,16 +1,258 @@
 """Panels from files and data frames."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from ddcjax.data.panel import Panel
+import numpy as np
+import pandas as pd
+
+from ddcjax.data.checks import checked_weights, refuse, repeats, sorting_order, whole_numbers
+from ddcjax.data.columns import Column, Format, Table
+from ddcjax.data.description import never_visited
+from ddcjax.data.formats import load_table
+from ddcjax.data.names import counted, fold, label
+from ddcjax.data.numerals import which_numbers
+from ddcjax.data.panel import Origin, Panel
+from ddcjax.data.periods import read_periods
+from ddcjax.data.states import read_states
+from ddcjax.errors import DataWarning, InputError, warn
 
 
 def read_panel(
-    source: Any, *, unit: str, period: str, state: str, choice: str, weight: str | None = None
+    source: Any,
+    *,
+    unit: str,
+    period: str,
+    state: str | Sequence[str],
+    choice: str,
+    weight: str | None = None,
+    increment: str | None = None,
+    bins: Mapping[str, Any] | None = None,
+    levels: Mapping[str, Any] | None = None,
+    first_state: int | None = None,
+    choices: Mapping[Any, str] | None = None,
+    period_step: float | str | None = None,
+    day_first: bool | None = None,
+    drop_missing: bool = False,
+    drop_duplicates: bool = False,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    header_line: int | None = None,
 ) -> Panel:
-    """Read a panel from a CSV file or a data frame."""
-    import pandas as pd
+    """Read a panel with one row per unit and period, in any order.
 
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    columns = {"unit": unit, "period": period, "state": state, "choice": choice, "weight": weight}
-    return Panel(**{role: frame[name].to_numpy() for role, name in columns.items() if name is not None})
+    Names of columns and choices may have any letter case and stray spaces. Where a file can be read
+    in two ways, an InputError names the option that settles it.
+
+    Args:
+        source: A path or an open file (delimited text, Stata, Parquet, Arrow or Excel, compressed or
+            not), a pandas, Polars or Arrow frame, or a dict of columns.
+        unit: The column that identifies the unit.
+        period: The column of periods: whole numbers, dates, or spellings such as 1985m3 and 1985Q1.
+        state: A column of state numbers from 0, or of labels; or several columns, whose combinations
+            are the states, with the last column varying fastest.
+        choice: The column of action names, or of their positions from 0.
+        weight: A column of sampling weights.
+        increment: A column with the step from each row to the next period, empty where there is none.
+        bins: For a continuous state column, its edges, or a number of equal bins over its range.
+        levels: For a state column, all its values in order, including any that are never visited.
+        first_state: The number of the first state, 0 or 1. It is needed if the lowest in the data is 1.
+        choices: The action that each value in the choice column stands for.
+        period_step: The length of a period: a number, or for dates "day", "weekday", "week", "month",
+            "quarter" or "year". By default it is 1, or what the spacing of the dates shows.
+        day_first: Whether 01/02/1985 is in February.
+        drop_missing: Drop rows with a missing value in these columns, and report how many.
+        drop_duplicates: Keep the first row of each unit and period, and report how many others there are.
+        encoding: The code page of a text file that is not Unicode, such as "cp1251".
+        delimiter: The character between cells. A space stands for any white space.
+        decimal: The decimal mark, "." or ",".
+        sheet: The name of the worksheet.
+        header_line: The line, from 1, that holds the names of the columns.
+    """
+    states = [state] if isinstance(state, str) or not isinstance(state, Sequence) else list(state)
+    required = [unit, period, *states, choice, *([weight] if weight is not None else [])]
+    wanted = required + ([increment] if increment is not None else [])
+    if not states or not all(isinstance(name, str) for name in wanted) or len(set(states)) < len(states):
+        raise InputError(
+            "unit, period and choice each name a column, and state names one or several, each once."
+        )
+    if first_state not in (None, 0, 1):
+        raise InputError(f"first_state must be 0 or 1, not {first_state!r}. For other numbers, set levels.")
+    form = Format(encoding, delimiter, decimal, sheet, header_line)
+    table = load_table(source, form, wanted, [unit])
+    rows_read = len(table.columns[unit])
+    table, columns, dropped_missing = _complete_rows(table, required, drop_missing)
+    empty = rows_read - dropped_missing - len(table.columns[unit])
+
+    units, unit_labels = _units(columns[unit])
+    periods, note = read_periods(columns[period], period_step, day_first)
+    dropped_duplicates = 0
+    if drop_duplicates and (repeated := _duplicates(units, periods, columns, table)).any():
+        dropped_duplicates, table = int(repeated.sum()), table.without(repeated)
+        units, periods = units[~repeated], periods[~repeated]
+        columns = {name: table.column(name) for name in columns}
+    state_codes, variables = read_states([columns[name] for name in states], bins, levels, first_state)
+    choice_codes, choice_labels, choice_values = _choices(columns[choice], choices)
+    origin = Origin(
+        name=table.name,
+        word=table.word,
+        first_row=table.first_row,
+        first_state=0 if variables[0].closed else first_state,
+        choice_values=choice_values,
+        dropped_missing=dropped_missing,
+        dropped_duplicates=dropped_duplicates,
+        notes=tuple(filter(None, [note, f"Skipped {counted(empty, 'row')} with no values." * bool(empty)])),
+    )
+    panel = Panel(
+        unit=units,
+        period=periods,
+        state=state_codes,
+        choice=choice_codes,
+        weight=None if weight is None else checked_weights(columns[weight].numbers(), weight, table.place),
+        increment=None if increment is None else _increments(table, increment),
+        unit_labels=unit_labels,
+        choice_labels=choice_labels,
+        variables=variables,
+        row=table.rows,
+        origin=origin,
+    )
+    _warn_of_holes(panel, period)
+    return panel
+
+
+def _complete_rows(table: Table, required: list[str], drop: bool) -> tuple[Table, dict[str, Column], int]:
+    """The table without empty rows and, on request, without incomplete ones; and how many of those."""
+    columns = {name: table.column(name) for name in required}
+    missing = {name: column.missing() for name, column in columns.items()}
+    incomplete, count = np.logical_or.reduce(list(missing.values())), 0
+    if incomplete.any():
+        blank = np.logical_and.reduce([column.blank() for column in columns.values()])
+        faulty = incomplete & ~blank
+        if count := int(faulty.sum()):
+            row = int(faulty.argmax())
+            name = next(name for name in missing if missing[name][row])
+            if not drop:
+                raise InputError(
+                    f"Column {name!r} has a missing value in {table.place(row)} "
+                    f"({counted(count, 'incomplete row')} in all). Fill it in, or set drop_missing=True."
+                )
+            first = f"the first is {table.place(row)}, column {name!r}"
+            warn(f"Dropped {counted(count, 'row')} with missing values ({first}).", DataWarning)
+        table = table.without(incomplete)
+        columns = {name: table.column(name) for name in required}
+    if incomplete.all():
+        raise InputError(f"There are no {'complete ' if count else ''}rows of data in {table.name}.")
+    return table, columns, count
+
+
+def _units(column: Column) -> tuple[np.ndarray, np.ndarray | None]:
+    """Whole numbers as they are, or codes and labels in sorted order."""
+    if column.texts is None:
+        numbers = column.values if column.values.dtype.kind == "M" else column.numbers()
+        if numbers.dtype.kind == "i":
+            return numbers, None
+        codes, labels = pd.factorize(numbers, sort=True)
+        whole = labels.dtype.kind == "f" and (labels == np.rint(labels)).all() and abs(labels).max() < 2**63
+        return codes, labels.astype(np.int64) if whole else labels
+    numeric = which_numbers(column.texts)
+    if numeric.all():
+        try:
+            numbers = replace(column, values=np.arange(len(numeric))).numbers()
+            numbers = whole_numbers(numbers, column.name, column.place)
+        except InputError:
+            pass  # Identifiers such as 1.10 stay text.
+        else:
+            padded = any(text.startswith("0") and text[1:2].isdigit() for text in column.texts)
+            if not padded or len(set(numbers.tolist())) == len(numbers):
+                return numbers[column.values], None
+    elif not column.is_words():
+        odd = column.holds_text(int(numeric.argmin()))
+        warn(f"{odd}, where most units are numbers. It is taken as a unit of its own.", DataWarning)
+    codes, labels = pd.factorize(column.texts, sort=True)
+    if len({text.casefold() for text in labels}) < len(labels):
+        warn(
+            f"Some units in column {column.name!r} differ only in letter case. They are kept apart.",
+            DataWarning,
+        )
+    return codes[column.values], labels
+
+
+def _duplicates(unit: np.ndarray, period: np.ndarray, columns: dict[str, Column], table: Table) -> np.ndarray:
+    order = sorting_order(unit, period)
+    order = np.arange(len(unit)) if order is None else order
+    later = repeats(unit[order], period[order])
+    repeated = np.zeros(len(unit), dtype=bool)
+    repeated[order[later]] = True
+    if len(later):
+        first = table.place(int(repeated.argmax()))
+        differ = [
+            column.values[order[later]] != column.values[order[later - 1]] for column in columns.values()
+        ]
+        warn(
+            f"Dropped {counted(len(later), 'duplicate row')} (the first is {first}), "
+            f"of which {np.logical_or.reduce(differ).sum():,} held other values than the row before.",
+            DataWarning,
+        )
+    return repeated
+
+
+def _choices(
+    column: Column, renamed: Mapping[Any, str] | None
+) -> tuple[np.ndarray, tuple[str, ...] | None, tuple[int, ...] | None]:
+    """Positions; or codes, their labels, and any numbers that stand behind the labels."""
+    words = column.is_words() or (
+        column.texts is not None and renamed is not None and not which_numbers(column.texts).all()
+    )
+    if not words and not column.value_labels and renamed is None:
+        return whole_numbers(column.numbers(), column.name, column.place), None, None
+    codes, values = (column.values, column.texts) if words else pd.factorize(column.numbers(), sort=True)
+    assert values is not None
+    labels = [column.value_labels.get(value, label(value)) for value in values.tolist()]
+    if renamed is None:
+        return codes, tuple(labels), None if words else tuple(map(int, values))
+    if not isinstance(renamed, Mapping) or not all(isinstance(name, str) for name in renamed.values()):
+        raise InputError(
+            "choices maps each value in the choice column to an action's name: {1: 'keep', ...}."
+        )
+    actions = {fold(label(key)): name for key, name in renamed.items()}
+    if not words:
+        truths = {"false": "0", "true": "1"}
+        actions |= {truths[key]: name for key, name in actions.items() if key in truths}
+    for code, value in enumerate(values.tolist()):
+        action = actions.get(fold(labels[code]), actions.get(label(value)))
+        if action is None and not (words or value in column.value_labels):
+            raise InputError(f"{column.holds(int(np.argmax(codes == code)))}. Add that value to choices.")
+        labels[code] = action or labels[code]
+    merged, names = pd.factorize(np.array(labels, dtype=object))
+    return merged[codes], tuple(names), None
+
+
+def _increments(table: Table, name: str) -> np.ndarray:
+    missing = table.column(name).missing()
+    column = table.without(missing).column(name)
+    observed = whole_numbers(column.numbers(), name, column.place)
+    refuse(observed < 0, observed, name, column.place, "An increment is at least 0, or empty for none.")
+    steps = np.full(len(missing), -1)
+    steps[~missing] = observed
+    return steps
+
+
+def _warn_of_holes(panel: Panel, period: str) -> None:
+    pairs, transitions = len(panel) - panel.n_units, int(panel.has_next.sum())
+    if transitions < pairs / 2:
+        warn(
+            f"Of {pairs:,} pairs of successive rows, {pairs - transitions:,} are more than one period apart "
+            f"and give no transition. If that misreads column {period!r}, set period_step.",
+            DataWarning,
+        )
+    if panel.variables[0].closed:
+        count, examples = never_visited(panel, panel.n_states)
+        if count:
+            warn(
+                f"{count:,} of {panel.n_states:,} states are never visited ({examples}). They stay in the "
+                "model and add nothing to the likelihood of the choices.",
+                DataWarning,
+            )

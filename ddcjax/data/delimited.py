@@ -1,0 +1,167 @@
+"""Delimited text. Arrow parses a regular file; one with irregular lines is taken line by line."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from ddcjax.data import sniffing
+from ddcjax.data.columns import Format, Table, positions
+from ddcjax.data.files import as_utf8
+from ddcjax.data.numerals import Notation, decimal_mark, is_number
+from ddcjax.data.sniffing import Row
+from ddcjax.errors import InputError
+
+_TEXT = pa.dictionary(pa.int32(), pa.string())
+
+
+def prepared(data: bytes, name: str, form: Format, wanted: Sequence[str] = ()) -> tuple[bytes, str]:
+    """The text as UTF-8 and its delimiter. Runs of white space that delimit become single spaces."""
+    data = as_utf8(data, name, form.encoding, wanted)
+    lines = sniffing.first_lines(data, name)
+    delimiter = form.delimiter or sniffing.choose_delimiter(lines, wanted, form.decimal)
+    if delimiter == " ":
+        data = data.replace(b"\t", b" ")
+        while b"  " in data:
+            data = data.replace(b"  ", b" ")
+        data = data.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ")
+    return data, delimiter
+
+
+def numbered_rows(data: bytes, name: str, delimiter: str, skip: int = 0) -> Iterator[tuple[int, Row]]:
+    """Each row that is not blank, with the number of its first line."""
+    text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+    for _ in range(skip):
+        text.readline()
+    reader, line = csv.reader(text, delimiter=delimiter, skipinitialspace=True), skip + 1
+    unclosed = "opens a quotation mark that it does not close. Close or remove it."
+    try:
+        for row in reader:
+            following = skip + reader.line_num + 1
+            # A cell may span lines, but one that holds whole rows has swallowed them.
+            inner = (part for cell in row for part in cell.split("\n")[1:]) if following > line + 1 else ()
+            if any(part.count(delimiter) >= max(len(row) - 1, 1) for part in inner):
+                raise InputError(f"Line {line} of {name} {unclosed}")
+            if "".join(row).strip():
+                yield line, row
+            line = following
+    except csv.Error:
+        raise InputError(f"Line {line} of {name} has a huge cell, or {unclosed}") from None
+
+
+def ragged(line: int, name: str, row: Row, width: int, delimiter: str) -> InputError:
+    return InputError(
+        f"Line {line} of {name} has {len(row)} cells where {width} are expected: "
+        f"{delimiter.join(row)[:60]!r}. Correct the line, or set delimiter if it is not {delimiter!r}."
+    )
+
+
+def read_delimited(data: bytes, name: str, form: Format, wanted: Sequence[str], text: Sequence[str]) -> Table:
+    """The `wanted` columns, or all. Those in `text` are identifiers, where 1.10 is not 1.1."""
+    data, delimiter = prepared(data, name, form, wanted)
+    lines = sniffing.first_lines(data, name)
+    rows = [sniffing.split(line, delimiter) for line in lines]
+    header = sniffing.find_header(rows, name, wanted, form.header_line)
+    body = [row for row in rows[header + 1 :] if any(row)]
+    names = _column_names(rows[header], body, name, header + 1)
+    kept = positions(names, wanted, name)
+    body = [row for row in body if len(row) == len(names)]
+    samples = [[row[i] for row in body if row[i]] for i in range(len(names))]
+    numeric = (sample for sample in samples if all(map(is_number, sample)))
+    notation = Notation(form.decimal, decimal_mark(cell for sample in numeric for cell in sample), delimiter)
+
+    identifiers = positions(names, text, name).values() if text else ()
+    types = {i: _likely_type(samples[i], notation, i in identifiers) for i in kept.values()}
+    padded_quotes = delimiter != " " and any(f'{delimiter} "' in line for line in lines)
+    start = sum(len(line.encode()) + 1 for line in lines[: header + 1])
+    parsed = None if padded_quotes else _parse_regular(data, start, delimiter, len(names), types)
+    if parsed is not None:
+        columns = {key: _series(parsed[str(i)]) for key, i in kept.items()}
+        return Table(name, "line", columns, first_row=header + 2, notation=notation)
+
+    numbers, cells = [], {i: list[str]() for i in kept.values()}
+    for line, row in numbered_rows(data, name, delimiter, header + 1):
+        if len(row) != len(names):
+            if sniffing.is_comment(row):
+                continue
+            # A lone cell is a footnote: it becomes a row of missing values, which the user may drop.
+            if len(row) > 1 and (len(row) < len(rows[header]) or "".join(row[len(names) :]).strip()):
+                raise ragged(line, name, row, len(names), delimiter)
+            row += [""] * (len(names) - len(row))
+        numbers.append(line)
+        for i, column in cells.items():
+            column.append(row[i])
+    columns = {key: pd.Series(cells[i], dtype=object) for key, i in kept.items()}
+    return Table(name, "line", columns, rows=np.array(numbers, dtype=np.int64), notation=notation)
+
+
+def _column_names(header: Row, body: list[Row], name: str, line: int) -> Row:
+    """One name per cell of a data row."""
+    width = sniffing.usual_width(body) or len(header)
+    if header[:1] != ["#"] or len(header) != width:
+        header = sniffing.uncommented(header)
+    regular = [row for row in body if len(row) == width]
+    if len(header) >= width:
+        return header if any(header[width:]) else header[:width]
+    trailing = not any(cell for row in regular for cell in row[len(header) :])
+    firsts = [row[0] for row in regular]
+    # R's write.table leaves out the name of the column of row names.
+    row_names = len(header) == width - 1 and len(set(firsts)) == len(firsts)
+    if row_names and not trailing:
+        return ["", *header]
+    if trailing and not (
+        row_names and len(firsts) > 1 and firsts == [str(i + 1) for i in range(len(firsts))]
+    ):
+        return header + [""] * (width - len(header))
+    raise InputError(
+        f"The header in line {line} of {name} has {len(header)} names, but the rows have {width} cells. "
+        "Name every column, or set header_line or delimiter."
+    )
+
+
+def _likely_type(sample: list[str], notation: Notation, identifier: bool) -> pa.DataType:
+    if all(re.fullmatch("-?(0|[1-9][0-9]*)", cell) for cell in sample):
+        return pa.int64()
+    plain = all(map(is_number, sample)) and (notation.stated or decimal_mark(sample)) == "."
+    return pa.float64() if plain and not identifier else _TEXT
+
+
+def _parse_regular(
+    data: bytes, start: int, delimiter: str, width: int, types: dict[int, pa.DataType]
+) -> pa.Table | None:
+    """One row per line, blank lines included, or None if the file is not that regular."""
+    quoted, end = data.find(b'"', start) >= 0, len(data)
+    while end > start and data[end - 1] in b"\n ":
+        end -= 1
+    if end <= start:
+        return None
+    for attempt in (types, dict.fromkeys(types, _TEXT)):
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(memoryview(data)[start:end]),
+                pyarrow.csv.ReadOptions(column_names=list(map(str, range(width))), block_size=2**23),
+                pyarrow.csv.ParseOptions(
+                    delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=quoted
+                ),
+                pyarrow.csv.ConvertOptions(
+                    column_types={str(i): kind for i, kind in attempt.items()},
+                    include_columns=list(map(str, attempt)),
+                    null_values=[""],
+                ),
+            )
+        except pa.ArrowInvalid as error:
+            if "conversion error" in str(error):
+                continue
+            return None
+        return None if quoted and table.num_rows != data.count(b"\n", start, end) + 1 else table
+    return None
+
+
+def _series(column: pa.ChunkedArray) -> pd.Series:
+    # Plain integers with a null would become floats, which merge long identifiers.
+    return column.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get if column.null_count else None)
