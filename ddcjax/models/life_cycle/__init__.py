@@ -1,0 +1,6 @@
+"""The life-cycle model of Gourinchas and Parker (2002), in the version of Jørgensen (2021)."""
+
+from ddcjax.models.life_cycle.economy import AGES, CALIBRATION
+from ddcjax.models.life_cycle.model import LifeCycle
+
+__all__ = ["AGES", "CALIBRATION", "LifeCycle"]
