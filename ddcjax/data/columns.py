@@ -58,7 +58,7 @@ class Table:
         series, labels = self.columns[name], self.value_labels.get(name, {})
         # Text is held in categories too, but only a user's own categories have an order.
         ordered = isinstance(series.dtype, pd.CategoricalDtype) and self.word != "line"
-        return Column(name, *_coded(series), self.place, self.notation, labels, ordered)
+        return Column(name, *_coded(series, ordered), self.place, self.notation, labels, ordered)
 
 
 def positions(names: Sequence[object], wanted: Sequence[str], source: str) -> dict[str, int]:
@@ -78,8 +78,8 @@ def positions(names: Sequence[object], wanted: Sequence[str], source: str) -> di
 
 def as_text(cell: Any) -> str:
     """A cell of a worksheet, or of a column of mixed types, as a text file would hold it."""
-    if cell is None:
-        return ""
+    if cell is None or isinstance(cell, str):
+        return (cell or "").strip()
     if isinstance(cell, float | np.floating | Decimal):
         text = repr(float(cell)).removesuffix(".0")
         # A fourth decimal keeps 1.234 from being taken for thousands.
@@ -87,7 +87,7 @@ def as_text(cell: Any) -> str:
     return cell.isoformat() if isinstance(cell, datetime.date) else str(cell).strip()
 
 
-def _coded(series: pd.Series) -> tuple[np.ndarray, np.ndarray | None]:
+def _coded(series: pd.Series, ordered: bool) -> tuple[np.ndarray, np.ndarray | None]:
     """Numbers or dates, and None; or codes, with -1 for null, and the distinct texts that they index."""
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.PeriodDtype):
@@ -100,13 +100,21 @@ def _coded(series: pd.Series) -> tuple[np.ndarray, np.ndarray | None]:
             return series.to_numpy(dtype=np.int64), None
     elif kind in "iubf":
         return series.to_numpy(dtype=np.float64, na_value=np.nan), None
-    try:
-        codes, values = pd.factorize(series, sort=isinstance(series.dtype, pd.CategoricalDtype))
-    except (TypeError, NotImplementedError):
-        raise InputError(f"Column {series.name!r} holds lists or records. Give one value per cell.") from None
-    texts = np.array([as_text(value) for value in values.to_numpy(dtype=object)], dtype=object)
-    merged, texts = pd.factorize(texts, sort=not isinstance(series.dtype, pd.CategoricalDtype))
-    return np.append(merged, -1)[codes], texts
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes, values = series.array.codes, series.array.categories
+        used = np.zeros(len(values) + 1, dtype=bool)
+        used[codes] = True
+        used = used[:-1]
+    else:
+        try:
+            codes, values = pd.factorize(series)
+        except (TypeError, NotImplementedError):
+            raise InputError(f"Column {series.name!r} holds lists. Give one value per cell.") from None
+        used = np.ones(len(values), dtype=bool)
+    texts = np.array([as_text(value) for value in values[used].to_numpy(dtype=object)], dtype=object)
+    merged = np.full(len(values) + 1, -1)
+    merged[:-1][used], texts = pd.factorize(texts, sort=not ordered)
+    return merged[codes], texts
 
 
 @dataclass(frozen=True)
@@ -129,7 +137,7 @@ class Column:
         others = self.texts[~absent]
         if len(others) and all(re.fullmatch("[A-Z]{2}", text) for text in others):
             absent = absent & (self.texts != "NA")
-        return np.append(absent, True)[self.values]
+        return np.append(absent, True)[self.values] if absent.any() else self.values < 0
 
     def blank(self) -> np.ndarray:
         return pd.isna(self.values) if self.texts is None else np.append(self.texts == "", True)[self.values]
@@ -161,4 +169,4 @@ class Column:
         numeric = which_numbers(self.texts)
         if numeric.all() or all(text.casefold() in ("true", "false") for text in self.texts):
             return False
-        return bool(numeric[self.values].mean() < 0.9)
+        return not numeric.any() or bool(numeric[self.values].mean() < 0.9)

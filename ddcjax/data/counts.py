@@ -1,5 +1,6 @@
 """Tables of counts: all that a likelihood without unobserved types needs of the data."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,8 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from ddcjax.errors import InputError
+
+_BLOCK_ROWS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,3 +44,38 @@ class Counts:
             )
         total.flags.writeable = False
         object.__setattr__(self, "total", total)
+
+
+def count_cells(
+    cell: np.ndarray, starts: np.ndarray, weight: np.ndarray | None, shape: tuple[int, ...]
+) -> Counts:
+    """Count rows by unit and cell. Unit i has the rows from `starts[i]`, and cell -1 is left out."""
+    size, units = math.prod(shape), len(starts) - 1
+    index = np.int32 if max(len(cell), size) < 2**31 else np.int64
+    columns, entries, ends = np.empty(len(cell), index), np.empty(len(cell)), np.zeros(units + 1, index)
+    # Blocks of whole units keep the temporaries in cache, whatever the size of the panel.
+    edges = np.unique(np.append(np.searchsorted(starts, np.arange(0, len(cell), _BLOCK_ROWS)), units))
+    for first, last in zip(edges[:-1], edges[1:], strict=True):
+        rows, done = slice(starts[first], starts[last]), ends[first]
+        offsets = (
+            np.arange(last - first + 1, dtype=index if (last - first) * size < 2**31 else np.int64) * size
+        )
+        kept = cell[rows] >= 0
+        keys = np.repeat(offsets[:-1], np.diff(starts[first : last + 1]))
+        keys = (keys + cell[rows].astype(keys.dtype))[kept]
+        if weight is None:
+            keys, sums = np.unique(keys, return_counts=True)
+        else:
+            keys, position = np.unique(keys, return_inverse=True)
+            sums = np.bincount(position, weight[rows][kept], len(keys))
+        bounds = np.searchsorted(keys, offsets)
+        columns[done : done + len(keys)] = keys - np.repeat(offsets[:-1], np.diff(bounds))
+        entries[done : done + len(keys)] = sums
+        ends[first : last + 1] = done + bounds
+    by_unit = csr_array((entries[: ends[-1]], columns[: ends[-1]], ends), shape=(units, size))
+    total = (np.ones(units) @ by_unit).reshape(shape)
+    if weight is None:
+        return Counts(total, by_unit)
+    return Counts(
+        total, by_unit, np.bincount(cell.astype(np.intp) + 1, weight**2, size + 1)[1:].reshape(shape)
+    )

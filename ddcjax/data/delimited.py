@@ -18,6 +18,7 @@ from ddcjax.data.sniffing import Row
 from ddcjax.errors import InputError
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
+_PIECE = 2**23
 
 
 def prepared(data: bytes, name: str, form: Format, wanted: Sequence[str] = ()) -> tuple[bytes, str]:
@@ -78,10 +79,12 @@ def read_delimited(data: bytes, name: str, form: Format, wanted: Sequence[str], 
     identifiers = positions(names, text, name).values() if text else ()
     types = {i: _likely_type(samples[i], notation, i in identifiers) for i in kept.values()}
     padded_quotes = delimiter != " " and any(f'{delimiter} "' in line for line in lines)
-    start = sum(len(line.encode()) + 1 for line in lines[: header + 1])
+    start = 0
+    for _ in range(header + 1):
+        start = data.find(b"\n", start) + 1 or len(data)
     parsed = None if padded_quotes else _parse_regular(data, start, delimiter, len(names), types)
     if parsed is not None:
-        columns = {key: _series(parsed[str(i)]) for key, i in kept.items()}
+        columns = {key: parsed[i] for key, i in kept.items()}
         return Table(name, "line", columns, first_row=header + 2, notation=notation)
 
     numbers, cells = [], {i: list[str]() for i in kept.values()}
@@ -133,35 +136,57 @@ def _likely_type(sample: list[str], notation: Notation, identifier: bool) -> pa.
 
 def _parse_regular(
     data: bytes, start: int, delimiter: str, width: int, types: dict[int, pa.DataType]
-) -> pa.Table | None:
+) -> dict[int, pd.Series] | None:
     """One row per line, blank lines included, or None if the file is not that regular."""
-    quoted, end = data.find(b'"', start) >= 0, len(data)
+    end = len(data)
     while end > start and data[end - 1] in b"\n ":
         end -= 1
-    if end <= start:
-        return None
-    for attempt in (types, dict.fromkeys(types, _TEXT)):
+    pieces = []
+    while start < end:
+        stop = data.find(b"\n", start + _PIECE, end) + 1 or end
+        piece = memoryview(data)[start:stop]
+        pieces.append((piece, int(np.count_nonzero(np.frombuffer(piece, np.uint8) == 10)) + (stop == end)))
+        start = stop
+    for attempt in (types, dict.fromkeys(types, _TEXT)) if pieces else ():
         try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(memoryview(data)[start:end]),
-                pyarrow.csv.ReadOptions(column_names=list(map(str, range(width))), block_size=2**23),
-                pyarrow.csv.ParseOptions(
-                    delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=quoted
-                ),
-                pyarrow.csv.ConvertOptions(
-                    column_types={str(i): kind for i, kind in attempt.items()},
-                    include_columns=list(map(str, attempt)),
-                    null_values=[""],
-                ),
-            )
+            return _parse_pieces(pieces, delimiter, width, attempt)
         except pa.ArrowInvalid as error:
-            if "conversion error" in str(error):
-                continue
-            return None
-        return None if quoted and table.num_rows != data.count(b"\n", start, end) + 1 else table
+            if "conversion error" not in str(error):
+                break
     return None
 
 
-def _series(column: pa.ChunkedArray) -> pd.Series:
-    # Plain integers with a null would become floats, which merge long identifiers.
-    return column.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get if column.null_count else None)
+def _parse_pieces(
+    pieces: list[tuple[memoryview, int]], delimiter: str, width: int, types: dict[int, pa.DataType]
+) -> dict[int, pd.Series] | None:
+    """Numbers go straight into their final arrays, so that no column is held twice."""
+    reading = pyarrow.csv.ReadOptions(column_names=list(map(str, range(width))))
+    parsing = pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False)
+    converting = pyarrow.csv.ConvertOptions(
+        column_types={str(i): kind for i, kind in types.items()},
+        include_columns=list(map(str, types)),
+        null_values=[""],
+    )
+    rows, done = sum(lines for _, lines in pieces), 0
+    numbers = {i: np.empty(rows, kind.to_pandas_dtype()) for i, kind in types.items() if kind != _TEXT}
+    nulls = {i: np.zeros(rows, bool) for i in numbers}
+    texts = {i: list[pa.Array]() for i in types if i not in numbers}
+    for piece, lines in pieces:
+        table = pyarrow.csv.read_csv(pa.BufferReader(piece), reading, parsing, converting)
+        if table.num_rows != lines:
+            return None
+        for i, chunks in texts.items():
+            chunks += table[str(i)].chunks
+        for i, values in numbers.items():
+            column = table[str(i)]
+            if column.null_count:
+                nulls[i][done : done + lines], column = column.is_null(), column.fill_null(0)
+            np.concatenate([chunk.to_numpy() for chunk in column.chunks], out=values[done : done + lines])
+        done += lines
+    columns = {i: pa.chunked_array(chunks).to_pandas() for i, chunks in texts.items()}
+    for i, values in numbers.items():
+        masked = pd.arrays.IntegerArray if values.dtype.kind == "i" else pd.arrays.FloatingArray
+        if values.dtype.kind == "f":
+            nulls[i] |= np.isnan(values)
+        columns[i] = pd.Series(masked(values, nulls[i]) if nulls[i].any() else values, copy=False)
+    return columns

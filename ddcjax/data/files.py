@@ -70,19 +70,20 @@ def is_workbook(data: bytes) -> bool:
 def decompressed(data: bytes, name: str, limit: limits.Limit = limits.DECOMPRESSED_SIZE) -> bytes:
     """Undo gzip, bzip2, xz, Zstandard or zip, which are known by their first bytes and not by name."""
     stream: Any
+    packed = io.BytesIO(data)
     try:
         if data.startswith(b"\x1f\x8b"):
-            stream = gzip.open(io.BytesIO(data))  # noqa: SIM115
+            stream = gzip.open(packed)  # noqa: SIM115
         elif re.match(rb"BZh[1-9]1AY&SY", data):
-            stream = bz2.open(io.BytesIO(data))  # noqa: SIM115
+            stream = bz2.open(packed)  # noqa: SIM115
         elif data.startswith(b"\xfd7zXZ\x00"):
-            stream = lzma.open(io.BytesIO(data))  # noqa: SIM115
+            stream = lzma.open(packed)  # noqa: SIM115
         elif data.startswith(b"\x28\xb5\x2f\xfd"):
             import pyarrow as pa
 
-            stream = pa.CompressedInputStream(pa.BufferReader(data), "zstd")
+            stream = pa.CompressedInputStream(packed, "zstd")
         elif data.startswith(b"PK\x03\x04"):
-            archive = zipfile.ZipFile(io.BytesIO(data))
+            archive = zipfile.ZipFile(packed)
             _check_expansion(sum(member.file_size for member in archive.infolist()), len(data), name, limit)
             if is_workbook(data):
                 return data
@@ -90,7 +91,7 @@ def decompressed(data: bytes, name: str, limit: limits.Limit = limits.DECOMPRESS
         else:
             return data
         with stream:
-            return _drained(stream, name, limit, len(data))
+            return _drained(stream, name, limit, packed)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InputError(f"Cannot decompress {name}: {error}. Copy or save the file again.") from None
 
@@ -112,11 +113,11 @@ def _check_expansion(size: int, packed: int | None, name: str, limit: limits.Lim
         limits.COMPRESSION_RATIO.check(size / packed, name)
 
 
-def _drained(stream: Any, name: str, limit: limits.Limit, packed: int | None = None) -> bytes:
+def _drained(stream: Any, name: str, limit: limits.Limit, packed: io.BytesIO | None = None) -> bytes:
     content = io.BytesIO()
     while block := stream.read(2**22):
         content.write(block)
-        _check_expansion(content.tell(), packed, name, limit)
+        _check_expansion(content.tell(), None if packed is None else packed.tell(), name, limit)
     return content.getvalue()
 
 

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from ddcjax.data.columns import Format, Table, as_text, positions
 from ddcjax.data.delimited import read_delimited
 from ddcjax.data.files import decompressed, is_workbook, read_bytes
 from ddcjax.data.names import find
-from ddcjax.data.numerals import AmbiguousNumber, Notation
+from ddcjax.data.numerals import AmbiguousNumber, Notation, is_number
 from ddcjax.data.sniffing import Row
 from ddcjax.errors import DataWarning, InputError, suggestion, warn
 
@@ -55,7 +56,7 @@ def read_table(
             frame[name] = column.values
             continue
         missing = column.missing()
-        present = Table(table.name, table.word, {name: series}, table.first_row, table.rows, table.notation)
+        present = replace(table, columns={name: series})
         values = np.append(column.texts, "")[column.values][~missing]
         try:
             values = present.without(missing).column(name).numbers()
@@ -195,7 +196,8 @@ def sheet_rows(data: bytes, name: str, sheet: str | None, wanted: Sequence[str] 
         for each in sheets:
             rows = _cells(each, name, sniffing.SAMPLE_LINES)
             named = max((sniffing.names_found(row, wanted) for row in rows), default=0)
-            scores.append((named, any(map(any, rows)), each.sheet_state == "visible"))
+            numeric = any(is_number(cell) for row in rows for cell in row if cell)
+            scores.append((named, any(map(any, rows)), numeric, each.sheet_state == "visible"))
         best = [each for each, score in zip(sheets, scores, strict=True) if score == max(scores)]
         if not max(scores)[1]:
             raise InputError(f"{name} is empty. Export the data again.")

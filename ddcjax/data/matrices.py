@@ -15,9 +15,10 @@ from ddcjax.data.files import is_workbook
 from ddcjax.data.formats import content, parsing, sheet_rows
 from ddcjax.data.numerals import Notation, is_missing, is_number, parse_numbers
 from ddcjax.data.sniffing import Row
-from ddcjax.errors import InputError
+from ddcjax.errors import DataWarning, InputError, warn
 
 Shape = Sequence[int | None] | None
+_TOTAL = re.compile(r"(grand )?totals?|sum", re.IGNORECASE)
 
 
 def read_matrix(
@@ -33,7 +34,8 @@ def read_matrix(
     """Read a matrix of finite numbers, such as transitions, weights or a table of matches.
 
     The file is delimited text, an Excel workbook or a NumPy .npy file. A title, column names and row
-    names are left out. The result has two axes, unless `shape` or a .npy file has more or fewer.
+    names are left out, and so are totals, with a warning. The result has two axes, unless `shape` says
+    otherwise or a .npy file has more.
 
     Args:
         path: The file.
@@ -62,10 +64,17 @@ def read_matrix(
     header, rows = (rows[0][1], rows[1:]) if header_line and rows else _below_titles(rows)
     if not rows:
         raise InputError(f"{name} holds no numbers. Export the matrix again.")
-    columns = _used_columns(rows, name, delimiter)
+    columns = _used_columns(header, rows, name, delimiter)
     if header is None and _is_numeric_header(rows, columns, shape):
         header, rows = rows[0][1], rows[1:]
-    if _has_row_names(header, rows, columns, shape):
+    totals = []
+    if header is not None and len(columns) > 1 and _TOTAL.fullmatch(next(filter(None, reversed(header)))):
+        totals, columns = ["column"], columns[:-1]
+    if len(rows) > 1 and _TOTAL.fullmatch(rows[-1][1][columns[0]]):
+        totals, rows = [*totals, "row"], rows[:-1]
+    if totals:
+        warn(f"The totals in the last {' and '.join(totals)} of {name} are left out.", DataWarning)
+    if "row" in totals and len(columns) > 1 or _has_row_names(header, rows, columns, shape):
         columns = columns[1:]
 
     cells = [row[i] for _, row in rows for i in columns]
@@ -109,26 +118,36 @@ def _is_word(cell: str) -> bool:
 def _below_titles(rows: list[tuple[int, Row]]) -> tuple[Row | None, list[tuple[int, Row]]]:
     """The column names, if they are words, and the rows below them and below any titles."""
     usual = sniffing.usual_width([[cell for cell in row if cell] for _, row in rows[:200]])
-    header = None
+    header, named_rows = None, bool(rows) and _is_word(next(filter(None, rows[-1][1])))
     for i, (_, row) in enumerate(rows):
-        cells = [cell for cell in row if cell]
+        cells = list(filter(None, row))
         if all(map(_is_word, cells)):
             header = row if len(cells) >= usual - 1 else None
-        elif not (_is_word(cells[0]) and _is_title(cells, usual)):
+            continue
+        above_names = (
+            header is None and i + 1 < len(rows) and all(map(_is_word, filter(None, rows[i + 1][1])))
+        )
+        if not _is_title(cells, usual, named_rows and not above_names):
             return header, rows[i:]
     return header, []
 
 
-def _is_title(cells: Row, usual: int) -> bool:
+def _is_title(cells: Row, usual: int, named_rows: bool) -> bool:
     """A line such as "Table 3 of 1987", unlike a row with a name or with one mistyped number."""
-    words = sum(map(_is_word, cells))
-    return words > len(cells) / 2 or len(cells) < usual - 1 or (len(cells) > usual and words > 1)
+    if not _is_word(cells[0]):
+        return False
+    others = [cell for cell in cells if not _is_word(cell)]
+    if len(others) == 1 and re.fullmatch(r"(18|19|20)\d\d([-/]\d+)*", others[0]):
+        return len(cells) != usual or not named_rows
+    words = len(cells) - len(others)
+    return words > 2 if len(cells) == usual else words > 1 or (len(cells) < usual - 1 and not named_rows)
 
 
-def _used_columns(rows: list[tuple[int, Row]], name: str, delimiter: str) -> range:
-    """The columns between empty margins. Every row is padded or refused."""
+def _used_columns(header: Row | None, rows: list[tuple[int, Row]], name: str, delimiter: str) -> range:
+    """The columns between empty margins. A row of another length is refused."""
     width = sniffing.usual_width([row for _, row in rows[:200]])
-    while width > 1 and not any(len(row) >= width and row[width - 1] for _, row in rows):
+    named = len(header) if header and header[-1] else 1
+    while width > named and not any(len(row) >= width and row[width - 1] for _, row in rows):
         width -= 1
     first = rows[0][1]
     if len(first) == width - 1 and _rises(first) and len(rows) > 1:
@@ -141,6 +160,7 @@ def _used_columns(rows: list[tuple[int, Row]], name: str, delimiter: str) -> ran
 
 def _rises(cells: Row) -> bool:
     """Whether the cells are whole numbers in equal rising steps, as ages and positions are."""
+    cells = cells[:-1] if cells and _TOTAL.fullmatch(cells[-1]) else cells
     if not all(re.fullmatch("[0-9]{1,9}", cell) for cell in cells):
         return False
     steps = set(np.diff([int(cell) for cell in cells]).tolist())
@@ -156,7 +176,7 @@ def _is_numeric_header(rows: list[tuple[int, Row]], columns: range, shape: Shape
         return _rises(rest) and (_rises(names) or (not corner and all(map(_is_word, names))))
     lengths = [] if shape is None else shape[:-1] or shape
     expected = None if not lengths or None in lengths else int(np.prod(np.array(lengths)))
-    return len(rows) - 1 == expected and _rises([corner, *rest]) and (bool(rest) or corner == "0")
+    return len(rows) - 1 == expected and _rises([corner, *rest]) and (len(rest) > 1 or corner == "0")
 
 
 def _has_row_names(header: Row | None, rows: list[tuple[int, Row]], columns: range, shape: Shape) -> bool:
@@ -165,12 +185,15 @@ def _has_row_names(header: Row | None, rows: list[tuple[int, Row]], columns: ran
         return False
     if all(map(_is_word, names)):
         return True
-    if header is not None:
-        corner, rest = header[columns[0] : columns[0] + 1], header[columns[0] + 1 : columns.stop]
-        if len(header) == columns.stop - 1 or corner == [""] or (_rises(rest) and not _rises(corner)):
-            return len(set(names)) == len(names)
-    expected = None if shape is None else shape[-1] if len(shape) > 1 else 1
-    return len(rows) > 1 and len(columns) - 1 == expected and _rises(names)
+    if shape is not None and shape[-1] is not None and len(shape) > 1:
+        return len(columns) - 1 == shape[-1] and _rises(names)
+    if shape is not None and len(shape) == 1 and len(columns) == 2 and len(rows) > 1:
+        return _rises(names)
+    if header is None:
+        return False
+    corner, rest = header[columns[0] : columns[0] + 1], header[columns[0] + 1 : columns.stop]
+    unnamed = corner == [""] or (len(header) == columns.stop - 1 and len(header) > 1)
+    return _rises(names) and (unnamed or (_rises(rest) and not _rises(corner)))
 
 
 def _shaped(array: np.ndarray, shape: Shape, name: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
 from ddcjax.data import limits
-from ddcjax.data.counts import Counts
+from ddcjax.data.counts import Counts, count_cells
 from ddcjax.data.names import counted, find, label
 from ddcjax.errors import DataWarning, InputError, require_known, suggestion, warn
 
@@ -140,7 +140,7 @@ class Panel:
     @cached_property
     def has_next(self) -> Bool[np.ndarray, " rows"]:
         """Whether the next row is the same unit one period later."""
-        follows = np.append(np.diff(self.period) == 1, False)
+        follows = np.append(self.period[1:] - self.period[:-1] == 1, False)
         follows[self.unit_starts[1:] - 1] = False
         return follows
 
@@ -182,6 +182,8 @@ class Panel:
                 DataWarning,
             )
             return codes
+        if found == list(range(len(found))):
+            return self.choice
         codes = np.array([-1 if position is None else position for position in found])[self.choice]
         if codes.min() < 0:
             row = int(codes.argmin())
@@ -199,25 +201,10 @@ class Panel:
         limits.TABLE_CELLS.check(size, f"A table of shape {shape}")
         if cell.shape != (len(self),) or cell.dtype.kind not in "iu":
             raise InputError(f"Give one whole-numbered cell for each of the panel's {len(self):,} rows.")
-        lowest = cell.min()
-        if lowest < -1 or cell.max() >= size:
+        if cell.min() < -1 or cell.max() >= size:
             row = int(np.argmax((cell < -1) | (cell >= size)))
             raise InputError(f"Cell {cell[row]} in {self.locate(row)} is outside a table of shape {shape}.")
-        starts, weight = self.unit_starts, self.weight
-        if lowest < 0:
-            kept = cell >= 0
-            starts = starts - np.searchsorted(np.flatnonzero(~kept), starts)
-            cell, weight = cell[kept], None if weight is None else weight[kept]
-        # sum_duplicates works in place, so the matrix gets arrays of its own.
-        index = np.int32 if len(self) < 2**31 and size < 2**31 else np.int64
-        entries = np.ones(len(cell)) if weight is None else weight.copy()
-        by_unit = csr_array((entries, cell.astype(index), starts.astype(index)), shape=(self.n_units, size))
-        by_unit.sum_duplicates()
-        total = np.bincount(by_unit.indices, by_unit.data, size).reshape(shape)
-        squared = (
-            None if weight is None else np.bincount(cell.astype(np.intp), weight**2, size).reshape(shape)
-        )
-        return Counts(total, by_unit, squared)
+        return count_cells(cell, self.unit_starts, self.weight, shape)
 
     def choice_counts(self, n_states: int, actions: Sequence[str], skip_first: bool = False) -> Counts:
         """Counts by (state, action). `skip_first` leaves out each unit's first row, as Rust (1987) does."""

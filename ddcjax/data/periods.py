@@ -46,7 +46,7 @@ def read_periods(column: Column, step: Step, day_first: bool | None) -> tuple[np
         numbers = whole_numbers(
             numbers, column.name, column.place, "For periods such as 1985.25, set period_step."
         )
-        packed = _packed_dates(numbers, step)
+        packed = _packed_dates(numbers, step) or _serial_dates(numbers)
         if packed is None:
             if step not in (None, "year") and _looks_like_years(numbers):
                 raise InputError(
@@ -91,6 +91,23 @@ def _packed_dates(numbers: np.ndarray, step: Step) -> tuple[np.ndarray, np.ndarr
     except ValueError:
         return None
     return codes, np.array(dates, dtype="datetime64[D]"), "quarter" if quarters else None
+
+
+def _serial_dates(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, Step] | None:
+    """Firsts or lasts of months that have lost their format and count days, as Excel, Stata and R do."""
+    if not 50 < int(numbers.max()) - int(numbers.min()) < 10**5 or abs(numbers[0]) > 10**5:
+        return None
+    # Ordinary periods are told at a glance, without a pass over all rows.
+    if (np.diff(np.unique(numbers[:1000])) < 28).any():
+        return None
+    codes, distinct = pd.factorize(numbers)
+    for epoch in ("1899-12-30", "1960-01-01", "1970-01-01"):
+        dates = np.datetime64(epoch) + distinct
+        if len(dates) > 2 and any(
+            (each == each.astype("datetime64[M]")).all() for each in (dates, dates + 1)
+        ):
+            return codes, dates, None
+    return None
 
 
 def _spelt_dates(column: Column, step: Step, day_first: bool | None) -> tuple[np.ndarray, Step]:

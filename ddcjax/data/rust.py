@@ -9,6 +9,7 @@ import numpy as np
 from ddcjax.data import limits
 from ddcjax.data.matrices import read_matrix
 from ddcjax.data.panel import Panel
+from ddcjax.errors import InputError
 
 # Group: the name of its file, the number of values per bus, and the number of buses.
 FILES = {
@@ -63,7 +64,7 @@ def _buses(folder: Path, group: int) -> np.ndarray:
     values, name = read_matrix(files[0], (None,)), files[0].name
     if len(values) != length * count:
         raise InputError(
-            f"{name} holds {len(values):,} numbers, but group {group} has {length} for each of {count} buses. "
+            f"{name} holds {len(values):,} numbers, but group {group} has {count} buses with {length} each. "
             "Copy the file again."
         )
     buses = values.reshape(count, length)

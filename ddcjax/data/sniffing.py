@@ -20,7 +20,7 @@ _COMMENT = re.compile(r"\s*(#|%|//|```)")
 
 
 def first_lines(data: bytes, name: str) -> list[str]:
-    lines, start = [], 0
+    lines, start = list[str](), 0
     while start < len(data) and len(lines) < SAMPLE_LINES and (start < _SAMPLE_BYTES or len(lines) < 12):
         end = data.find(b"\n", start)
         end = len(data) if end < 0 else end
@@ -29,6 +29,12 @@ def first_lines(data: bytes, name: str) -> list[str]:
         start = end + 1
     if not any(line.strip() for line in lines):
         raise InputError(f"{name} is empty. Export the data again.")
+    # A row with line ends inside quotes stands in the place of its last line.
+    for i, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(^|[\t;|, ])"', line):
+            last = next((j for j in range(i + 1, len(lines)) if lines[j].count('"') % 2), None)
+            if last is not None:
+                lines[i : last + 1] = [""] * (last - i) + [" ".join(lines[i : last + 1])]
     return lines
 
 
@@ -68,7 +74,7 @@ def uncommented(row: Row) -> Row:
 
 
 def names_found(row: Row, wanted: Sequence[str]) -> int:
-    return len({fold(name) for name in wanted} & {fold(cell) for cell in uncommented(row)}) if wanted else 0
+    return len(set(map(fold, wanted)) & set(map(fold, set(uncommented(row))))) if wanted else 0
 
 
 def choose_delimiter(lines: Sequence[str], wanted: Sequence[str] = (), decimal: str | None = None) -> str:
@@ -96,7 +102,7 @@ def choose_delimiter(lines: Sequence[str], wanted: Sequence[str] = (), decimal: 
 
 def _doubt(cell: str) -> float:
     """Words with spaces between them are a likelier cell than text that holds another delimiter."""
-    return 0.0 if re.search(r"[\t;|,]|\d +[-\d]", cell) else 0.9
+    return 0.0 if re.search(r'[\t;|,"]|\d +[-\d]', cell) else 0.9
 
 
 def _preference(delimiter: str, decimal: str | None) -> float:
@@ -120,4 +126,13 @@ def find_header(rows: Sequence[Row], name: str, wanted: Sequence[str], header_li
     data = (i for i in full if filled(rows[i]) >= usual and any(map(is_number, rows[i])))
     first = next((i for i in data if not is_comment(rows[i])), 0)
     above = [i for i in full if i < first] or full[:1]
-    return max(above, key=lambda i: (len(set(uncommented(rows[i])) - {""}), not is_comment(rows[i])))
+
+    def likeness(i: int) -> tuple[int, int, bool]:
+        names = uncommented(rows[i])
+        worded = sum(
+            not is_number(cell) and not re.search(r"[,;:]$|^\(.*\)$", cell) for cell in set(names) - {""}
+        )
+        return -(len(names) > width), worded, not is_comment(rows[i])
+
+    # Of equally likely rows, the header is the one nearest the data.
+    return max(reversed(above), key=likeness)

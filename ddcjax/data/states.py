@@ -81,7 +81,7 @@ def _numbered(column: Column, first: int) -> Coded:
 def _binned(column: Column, bins: Any) -> Coded:
     numbers = column.numbers()
     if isinstance(bins, int | np.integer):
-        limits.STATES.check(bins, f"The number of bins of {column.name!r}")
+        limits.STATES.check(int(bins), f"The number of bins of {column.name!r}")
         bins = np.linspace(numbers.min(), numbers.max(), max(bins, 0) + 1)
     try:
         edges = np.array(bins, dtype=np.float64)
