@@ -107,18 +107,20 @@ def _is_valid(name: str, value: Any) -> Any:
 
 
 def complete(p: Params) -> dict[str, Array]:
-    """`p` with the calibration filled in. An impossible value raises, or under a trace becomes NaN."""
+    """`p` with the calibration filled in. An impossible value raises, or under a trace gives NaN."""
     for name in p:
         require_known(name, [*PREFERENCES, *CALIBRATION], "life-cycle parameter")
     for name in PREFERENCES:
         if name not in p:
             raise InputError(f"The life-cycle model needs a value for {name!r}. Add it to the parameters.")
     filled: dict[str, Any] = {}
+    traced = []
     for name, value in {**CALIBRATION, **p}.items():
         if np.shape(value) != ():
             raise InputError(f"{name!r} has shape {np.shape(value)}. Give one number, or use jax.vmap.")
         if isinstance(value, jax.core.Tracer):
-            filled[name] = jnp.where(_is_valid(name, value), value, jnp.nan)
+            filled[name] = value
+            traced.append(_is_valid(name, value))
         elif np.isfinite(value) and _is_valid(name, float(value)):
             filled[name] = np.asarray(value, float)
         else:
@@ -126,6 +128,9 @@ def complete(p: Params) -> dict[str, Array]:
                 f"{name!r} cannot be {value}. {', '.join(_POSITIVE)} are positive, interest_rate is "
                 "above -1, zero_income is below 1, and no other parameter is negative."
             )
+    if traced:
+        # Every result depends on beta. A product, unlike a selection, spoils the derivatives too.
+        filled["beta"] = filled["beta"] * jnp.where(jnp.all(jnp.stack(traced)), 1.0, jnp.nan)
     return filled
 
 
@@ -156,6 +161,6 @@ def _wealth(model: LifeCycle, p: Params) -> dict[str, Array]:
 
 
 @eqx.filter_jit
-def _simulate(model: LifeCycle, p: Params, count: int, seed: Array) -> Array:
+def _simulate(model: LifeCycle, p: Params, count: int, seed: np.ndarray) -> Array:
     rules, key = solve(p, model.grid_points), jax.random.key(seed)
     return households.follow(p, rules, count, key, p["zero_income"], lambda year: year.log_consumption).T

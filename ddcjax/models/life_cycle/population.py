@@ -20,7 +20,7 @@ from ddcjax.models.life_cycle.economy import (
     gauss_hermite,
 )
 from ddcjax.models.life_cycle.rule import Rule
-from ddcjax.models.life_cycle.solution import LEAST_CONSUMPTION, SHOCK_NODES
+from ddcjax.models.life_cycle.solution import SHOCK_NODES, log_consumption
 
 # Row k holds the coefficients of t^k in the four B-splines that are not zero in a cell.
 _B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -89,7 +89,7 @@ def _carry_forward(p: Params, rules: Rule, by_income: bool) -> tuple[Array, Arra
 def mean_log_consumption(p: Params, rules: Rule) -> Float[Array, " ages"]:
     """The mean of log consumption among households with income."""
     consumption, _, mass = _carry_forward(p, rules, by_income=False)
-    return LOG_INCOME + jnp.sum(mass * jnp.log(jnp.maximum(consumption, LEAST_CONSUMPTION)), axis=1)
+    return LOG_INCOME + jnp.sum(mass * log_consumption(consumption), axis=1)
 
 
 def mean_wealth(p: Params, rules: Rule) -> Float[Array, " ages"]:
@@ -102,7 +102,7 @@ def mean_wealth(p: Params, rules: Rule) -> Float[Array, " ages"]:
 def mean_wealth_without_risk(p: Params, rules: Rule, borrowing: float) -> Float[Array, " ages"]:
     """The same where households differ in initial wealth alone, so that each node is followed exactly."""
 
-    def one_year_later(wealth: Array, year: tuple[Rule, Array]) -> tuple[Array, Array]:
+    def one_year_later(wealth: Array, year: tuple) -> tuple[Array, Array]:
         rule, growth = year
         assets = wealth + 1 - rule(wealth + 1 + borrowing)
         return (1 + p["interest_rate"]) * assets / growth, assets @ INITIAL_NODES[1]

@@ -6,12 +6,15 @@ moves so that the area under the line is kept. Averages over households hardly c
 and its first and second derivatives all belong to one smooth function.
 """
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-_IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Rule(eqx.Module):
@@ -19,9 +22,8 @@ class Rule(eqx.Module):
 
     # Per point: resources, consumption, the slope to its left, and the change of slope there.
     points: Float[Array, "4 points"]
-    # Per bucket of resources: the point nearest its left edge, and where the next one becomes nearer.
-    nearest: Int[Array, " buckets"]
-    switch: Float[Array, " buckets"]
+    # Per bucket of width `step`: what to add to resources / step to floor to the nearest point's index.
+    shift: Float[Array, " buckets"]
     step: float = eqx.field(static=True)
 
     @classmethod
@@ -41,17 +43,23 @@ class Rule(eqx.Module):
 
         # Midpoints lie at least `step` apart, so a bucket holds at most one and no search is needed.
         buckets = int(2 * assets[-1] / step)
-        midpoints = resources[:-1] + widths / 2
-        bucket = (midpoints / step).astype(jnp.int32)
-        nearest = jnp.zeros(buckets, jnp.int32).at[bucket + 1].add(1, mode="drop").cumsum(dtype=jnp.int32)
-        switch = jnp.full(buckets, jnp.inf).at[bucket].set(midpoints, mode="drop")
-        return cls(jnp.stack([resources, heights, *slopes(heights)]), nearest, switch, step)
+        midpoints = jax.lax.stop_gradient(resources[:-1] + widths / 2) / step
+        bucket = midpoints.astype(jnp.int32)
+        rest = jnp.zeros(buckets).at[bucket].set(bucket + 1 - midpoints, mode="drop")
+        passed = (rest > 0).astype(jnp.int32)
+        shift = passed.cumsum() - passed + rest - np.arange(buckets)
+        return cls(jnp.stack([resources, heights, *slopes(heights)]), shift, step)
 
-    def __call__(self, resources: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        bucket = jnp.clip((resources / self.step).astype(jnp.int32), 0, len(self.nearest) - 1)
-        index = self.nearest.at[bucket].get(**_IN_BOUNDS)
-        index += resources >= self.switch.at[bucket].get(**_IN_BOUNDS)
+    def nearest(self, resources: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+        """The index of the nearest point. Past twice the largest assets, the rule is a straight line."""
+        position = jnp.clip(resources / self.step, 0, len(self.shift) - 1)
+        return (position + self.shift.at[position.astype(jnp.int32)].get(**_IN_BOUNDS)).astype(jnp.int32)
+
+    def near(self, index: Int[Array, "*shape"], resources: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         knot, height, slope, bend = (row.at[index].get(**_IN_BOUNDS) for row in self.points)
         offset, half = resources - knot, self.step / 2
         ramp = jnp.where(offset > half, offset, jnp.maximum(offset + half, 0) ** 2 / (4 * half))
         return height + slope * offset + bend * ramp
+
+    def __call__(self, resources: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return self.near(self.nearest(resources), resources)

@@ -1,5 +1,7 @@
 """Backward induction by the endogenous grid method (Carroll 2006)."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +12,6 @@ from ddcjax.models.life_cycle.rule import Rule
 
 _MOST_ASSETS = 15.0
 SHOCK_NODES = 5
-# Keeps marginal utility finite for a household with no assets and no income.
-LEAST_CONSUMPTION = 1e-6
 
 
 def asset_grid(points: int, span: float) -> np.ndarray:
@@ -20,29 +20,59 @@ def asset_grid(points: int, span: float) -> np.ndarray:
     return span * (1 - np.concatenate([[1.0], remaining]))
 
 
+@jax.custom_jvp
+def _log(x: Array) -> Array:
+    """The logarithm of a positive normal float64 in plain arithmetic; XLA's is a scalar library call."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # log m = 2 atanh(s), and |s| < 0.172 leaves ten terms of its series.
+    s = (mantissa - 1) / (mantissa + 1)
+    series = functools.reduce(lambda total, k: total * s**2 + 2 / k, range(17, 0, -2), jnp.asarray(2 / 19))
+    return jnp.where(jnp.isfinite(x), s * series + exponent.astype(jnp.int32) * np.log(2), x)
+
+
+_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def log_consumption(consumption: Array) -> Array:
+    """Finite even for a household with no assets and no income. Unlike XLA's maximum, this keeps NaN."""
+    return _log(jnp.where(consumption < 1e-6, 1e-6, consumption))
+
+
 def solve(p: Params, points: int, borrowing: float = 0.0, risk: bool = True) -> Rule:
     """The consumption rules at all ages, stacked, in units of permanent income."""
     assets = asset_grid(points, _MOST_ASSETS + borrowing)
     gross, curvature = 1 + p["interest_rate"], p["risk_aversion"]
     patience = p["beta"] * gross
     if risk:
-        nodes, weights = gauss_hermite(SHOCK_NODES)
+        nodes, weights = map(jnp.asarray, gauss_hermite(SHOCK_NODES))
         permanent, employed = (
             jnp.exp(p[sd] * nodes - p[sd] ** 2 / 2) for sd in ("permanent_sd", "transitory_sd")
         )
         chance = jnp.append((1 - p["zero_income"]) * weights, p["zero_income"])
-        probability = jnp.outer(weights * permanent**-curvature, chance).ravel()
-        permanent, income = jnp.repeat(permanent, len(chance)), jnp.tile(jnp.append(employed, 0), len(nodes))
+        weights, income = weights * permanent**-curvature, jnp.append(employed, 0)
     else:
-        probability = permanent = income = jnp.ones(1)
+        weights = chance = permanent = income = jnp.ones(1)
 
     def one_year_earlier(consumption: Array, growth: Array) -> tuple[Array, Rule]:
         rule = Rule.through(assets, consumption)
-        resources = jnp.outer(gross / (growth * permanent), assets - borrowing) + income[:, None] + borrowing
-        marginal = jnp.exp(-curvature * jnp.log(jnp.maximum(rule(resources), LEAST_CONSUMPTION)))
-        return growth * jnp.exp(-jnp.log(patience * (probability @ marginal)) / curvature), rule
+
+        def resources(shock: Array) -> Array:
+            return gross / (growth * shock) * (assets - borrowing) + income[:, None] + borrowing
+
+        def marginal_utility(later: Array) -> Array:
+            return jnp.exp(-curvature * log_consumption(later))
+
+        # Three loops, because XLA cannot vectorise the single loop into which it would fuse these steps.
+        index = jax.lax.map(lambda shock: rule.nearest(resources(shock)), permanent)
+        later = jax.lax.map(lambda pair: rule.near(pair[0], resources(pair[1])), (index, permanent))
+        expected = jnp.outer(weights, chance).ravel() @ jax.lax.map(marginal_utility, later).reshape(
+            -1, points
+        )
+        return growth * jnp.exp(-jnp.log(patience * expected) / curvature), rule
 
     retired = p["retirement_intercept"] + p["retirement_slope"] * gross * assets
     last = patience ** (-1 / curvature) * retired
     # The step to age 25 is discarded. It saves compiling the rule for age 26 separately.
-    return jax.lax.scan(one_year_earlier, last, np.append(1.0, GROWTH), reverse=True)[1]
+    return jax.lax.scan(one_year_earlier, last, jnp.append(1.0, GROWTH), reverse=True)[1]
