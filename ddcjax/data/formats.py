@@ -85,7 +85,9 @@ def content(source: Any) -> tuple[bytes, str]:
         data, name = source.read(), Path(str(getattr(source, "name", "the file"))).name
         data = decompressed(data.encode() if isinstance(data, str) else data, name)
     else:
-        raise InputError(f"Cannot read a {type(source).__name__}. Give a path or a data frame.")
+        raise InputError(
+            f"Cannot read a source of type {type(source).__name__}. Give a path or a data frame."
+        )
     for start, kind in _UNREADABLE.items():
         if re.match(start, data[:200]):
             raise InputError(f"{name} is {kind}.")
@@ -94,6 +96,8 @@ def content(source: Any) -> tuple[bytes, str]:
 
 def load_table(source: Any, form: Format, wanted: Sequence[str] = (), text: Sequence[str] = ()) -> Table:
     """The wanted columns of a file or a data frame, or all of them, as they stand."""
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        source = pd.DataFrame(source)
     if hasattr(source, "collect") and not isinstance(source, pd.DataFrame):
         source = source.collect()
     if isinstance(source, pd.DataFrame | Mapping) or hasattr(source, "__arrow_c_stream__"):

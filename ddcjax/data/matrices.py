@@ -106,12 +106,14 @@ def _is_column_with_decimal_commas(data: bytes, shape: Shape, decimal: str | Non
         return False
     one_column = shape is not None and (len(shape) == 1 or shape[-1] == 1) and len(lines) > 1
     telling = any(re.search(r"^-0,|,0\d", line) or "," not in line for line in lines)
-    return decimal == "," or one_column or telling
+    return decimal == "," or one_column or (telling and not (shape and shape[-1] == 2))
 
 
 def _is_word(cell: str) -> bool:
     """Text that can be a name. A missing or mistyped number cannot, so that its row is never skipped."""
-    mistyped = re.fullmatch(r"(?i)[-+]?inf(inity)?|\W*[\d.,]+\W*|.*\s[-+]?\d+[.,]\d+", cell)
+    mistyped = re.fullmatch(r"(?i)[-+]?inf(inity)?|\W*[\d.,]+\W*|\d+/\d+|.*\s[-+]?\d+[.,]\d+", cell)
+    if re.fullmatch(r"\d+\+|[<>]=?\d+", cell):
+        return True
     return not (is_number(cell) or is_missing(cell) or mistyped)
 
 
@@ -172,6 +174,8 @@ def _is_numeric_header(rows: list[tuple[int, Row]], columns: range, shape: Shape
     if len(rows) < 2:
         return False
     if not is_number(corner):
+        if corner and not _is_word(corner):
+            return False
         names = [row[columns[0]] for _, row in rows[1:]]
         return _rises(rest) and (_rises(names) or (not corner and all(map(_is_word, names))))
     lengths = [] if shape is None else shape[:-1] or shape

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
 from ddcjax.data import limits
-from ddcjax.data.counts import Counts, count_cells
+from ddcjax.data.counts import Counts, count_cells, index_type
 from ddcjax.data.names import counted, find, label
 from ddcjax.errors import DataWarning, InputError, require_known, suggestion, warn
 
@@ -140,7 +140,11 @@ class Panel:
     @cached_property
     def has_next(self) -> Bool[np.ndarray, " rows"]:
         """Whether the next row is the same unit one period later."""
-        follows = np.append(self.period[1:] - self.period[:-1] == 1, False)
+        follows = np.zeros(len(self), dtype=bool)
+        # In blocks, so that the differences of a long panel are never held at once.
+        for start in range(0, len(self), 2**16):
+            steps = np.diff(self.period[start : start + 2**16 + 1])
+            follows[start : start + len(steps)] = steps == 1
         follows[self.unit_starts[1:] - 1] = False
         return follows
 
@@ -209,7 +213,7 @@ class Panel:
     def choice_counts(self, n_states: int, actions: Sequence[str], skip_first: bool = False) -> Counts:
         """Counts by (state, action). `skip_first` leaves out each unit's first row, as Rust (1987) does."""
         self._check_states(n_states)
-        cell = self.state * len(actions)
+        cell = np.multiply(self.state, len(actions), dtype=index_type(n_states * len(actions)))
         cell += self.choice_codes(actions)
         if skip_first:
             cell[self.unit_starts[:-1]] = -1
@@ -287,7 +291,9 @@ class Panel:
 
     def _transition_cells(self, n_states: int, actions: Sequence[str]) -> np.ndarray:
         self._check_states(n_states)
-        cell = self.choice_codes(actions) * n_states
+        cell = np.multiply(
+            self.choice_codes(actions), n_states, dtype=index_type(len(actions) * int(n_states) ** 2)
+        )
         cell += self.state
         cell *= n_states
         cell[:-1] += self.state[1:]

@@ -3,6 +3,7 @@
 import datetime
 import re
 import unicodedata
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ def read_periods(column: Column, step: Step, day_first: bool | None) -> tuple[np
     """The periods, and a sentence on how they were read unless they are the numbers given."""
     if isinstance(step, str):
         require_known(step, _STEPS, "period_step")
-    elif step is not None and not 0 < step < np.inf:
+    elif step is not None and not (isinstance(step, Real) and 0 < step < np.inf):
         raise InputError(f"period_step must be a positive number or one of {_STEPS}, not {step!r}.")
     if column.texts is not None and column.is_words():
         codes, (dates, implied) = column.values, _spelt_dates(column, step, day_first)

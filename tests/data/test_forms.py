@@ -110,6 +110,7 @@ FRAMES = {
     "polars lazy": lambda: pl.from_pandas(FRAME).lazy(),
     "arrow": lambda: pa.Table.from_pandas(FRAME),
     "arrow batch": lambda: pa.RecordBatch.from_pandas(FRAME),
+    "records": lambda: FRAME.to_records(),
     "dict": lambda: FRAME.to_dict("list"),
     "open file": lambda: io.StringIO(CSV),
 }

@@ -38,6 +38,7 @@ FORMS = {
     "ages": AGES.to_csv(),
     "ages with a corner": AGES.to_csv(index_label="age"),
     "ages without a corner": AGES.to_string(),
+    "age groups": AGES.set_axis(["<20", "20-64", "65+"], axis=1).to_csv(index=False),
     "excel": written(NAMED.to_excel, startrow=2, startcol=1),
     "excel ages": written(AGES.to_excel),
     "npy": written(np.save, MATRIX),
@@ -86,11 +87,13 @@ def test_whole_numbers_with_a_comma_are_two_columns(tmp_path):
         ("about 0.5\n1.5\n2.5\n", "line 1|Line 1"),
         ("1 2 3\n4 5\n6 7 8\n", "Line 2 .* 2 cells where 3"),
         ("a,b\n1.5,\n2.5,\n", "Column 2 holds '' in line 2"),
+        ("1/3 2/3\n0.5 0.5\n", "'1/3' in line 1"),
+        ("#N/A,1\n2,3\n4,5\n", "'#N/A' in line 1"),
         ("a,b\n", "no numbers"),
         (written(np.save, np.array([{}]), allow_pickle=True), "Cannot read"),
         (written(np.save, np.array([1, np.nan])), r"nan at \(1,\)"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_faulty_cell_is_never_skipped(tmp_path, content, message):
     with pytest.raises(dj.InputError, match=message):

@@ -54,6 +54,12 @@ def test_counts_over_many_blocks_of_units(weighted):
     panel = dj.Panel(unit=unit, period=np.arange(rows), state=0 * unit, choice=0 * unit, weight=weight)
     expected = np.bincount(unit * 7 + cell + 1, weight).reshape(100, 7)[:, 1:]
     np.testing.assert_allclose(panel.tabulate(cell, (2, 3)).by_unit.toarray(), expected)
+    assert (panel.has_next[:-1] == (np.diff(unit) == 0)).all()
+
+
+def test_sparse_counts_of_a_large_state_space():
+    moves = history([99_999, 70_000, 5], [1, 0, 0]).sparse_transition_counts(100_000, ACTIONS)
+    assert (moves[1][99_999, 70_000], moves[0][70_000, 5], sum(moves).sum()) == (1, 1, 2)
 
 
 def history(state, choice):
