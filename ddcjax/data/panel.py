@@ -234,18 +234,19 @@ class Panel:
         self,
         actions: Sequence[str],
         reset: Sequence[str] = (),
-        reset_from: int = 0,
+        reset_from: int | None = 0,
         n_states: int | None = None,
     ) -> Counts:
         """Counts of the steps 0, 1, 2, ... that the state takes from one period to the next.
 
-        A panel with an `increment` array is counted from that array, whatever `reset` says.
+        A panel with an `increment` array is counted from that array instead of its states.
 
         Args:
             actions: The model's action names.
             reset: The actions that renew the state.
             reset_from: The state from which the step after a renewal is measured. Rust (1987) rounds
                 the mileage of a new engine up, so that state 0 is one step away: that is -1 here.
+                None leaves those steps out, for a renewal that leads to one state for certain.
             n_states: If given, steps are left out that start so near the last state that the longest
                 step would be cut short there. Counting them would favour short steps.
         """
@@ -255,7 +256,7 @@ class Panel:
         if n_states is not None:
             self._check_states(n_states)
         renews = np.array([name in reset for name in actions])[self.choice_codes(actions)]
-        start = np.where(renews, reset_from, self.state)
+        start = np.where(renews, reset_from or 0, self.state)
         if self.increment is not None:
             gap = ~self.has_next
             gap[self.unit_starts[1:] - 1] = False
@@ -271,6 +272,8 @@ class Panel:
                     "or estimate the transitions by frequency."
                 )
             step[~self.has_next] = -1
+        if reset_from is None:
+            step[renews] = -1
         longest = int(step.max())
         if n_states is not None:
             step = np.where(start + longest < n_states, step, -1)

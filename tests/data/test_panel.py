@@ -70,6 +70,7 @@ def test_increments_after_a_reset():
     panel = history([0, 2, 3, 0, 0], ["keep", "keep", "replace", "keep", "keep"])
     assert panel.increment_counts(ACTIONS, ["replace"]).total.tolist() == [2, 1, 1]
     assert panel.increment_counts(ACTIONS, ["replace"], reset_from=-1).total.tolist() == [1, 2, 1]
+    assert panel.increment_counts(ACTIONS, ["replace"], reset_from=None).total.tolist() == [1, 1, 1]
     with pytest.raises(dj.InputError, match=r"falls from 3 to 0 after row 2 \(unit 0, period 2\).*reset"):
         panel.increment_counts(ACTIONS)
     with pytest.raises(dj.InputError, match="Did you mean 'replace'"):
