@@ -1,1 +1,30 @@
-"""Sensitivity to the distribution of the shocks."""
+"""Sensitivity to the distribution of the shocks, after Christensen and Connault (2023)."""
+
+from ddcjax.distribution.analyses import breakdown_delta, distribution_bounds, least_delta, model_implied
+from ddcjax.distribution.breakdown import BreakdownDelta
+from ddcjax.distribution.certificate import Certificate
+from ddcjax.distribution.confidence import confidence_sets
+from ddcjax.distribution.divergences import Divergence, relative_size
+from ddcjax.distribution.indicators import Thresholds, chosen, indicator
+from ddcjax.distribution.moment_model import MomentModel
+from ddcjax.distribution.restrictions import Normalisation
+from ddcjax.distribution.results import ConfidenceSets, DistributionBounds
+
+__all__ = [
+    "BreakdownDelta",
+    "Certificate",
+    "ConfidenceSets",
+    "DistributionBounds",
+    "Divergence",
+    "MomentModel",
+    "Normalisation",
+    "Thresholds",
+    "breakdown_delta",
+    "chosen",
+    "confidence_sets",
+    "distribution_bounds",
+    "indicator",
+    "least_delta",
+    "model_implied",
+    "relative_size",
+]

@@ -98,9 +98,8 @@ def draw_distributions(axis: "Axes", certificates: list[Certificate], shock: Any
     """Draw the base distribution function and those of `certificates` on one panel."""
     first = certificates[0]
     values = first._combination(shock)
-    grid = np.linspace(
-        *np.quantile(values, [5e-4, 1 - 5e-4], weights=first.base_weights, method="inverted_cdf"), 400
-    )
+    ends = np.quantile(values, [5e-4, 1 - 5e-4], weights=first.base_weights, method="inverted_cdf")
+    grid = np.linspace(ends[0], ends[1], 400)
     axis.plot(grid, first.cdf(grid, shock, base=True), color="black", linestyle="--", label="base")
     for each in certificates:
         axis.plot(grid, each.cdf(grid, shock), label=f"delta = {each.delta:g}")

@@ -162,7 +162,7 @@ class ConfidenceSets(Result):
         from ddcjax.runtime.figures import panels
 
         with panels() as (figure, (axis,)):
-            _draw_band(axis, self.delta, *(self.estimate[side] for side in SIDES), "bounds", marker=".")
+            _draw_band(axis, self.delta, self.estimate["lower"], self.estimate["upper"], "bounds", marker=".")
             label = f"{100 * self.level:g}% set, {self.method}"
             _draw_band(axis, self.delta, self.lower, self.upper, label, linestyle=":", marker="_")
             axis.legend()
@@ -195,7 +195,7 @@ def _nested(search: Search, delta: np.ndarray, side: str) -> list[Bound]:
     return [found[each] for each in delta]
 
 
-def _certificate(bound: Bound, delta: float, side: str) -> Certificate | None:
+def certificate_of(bound: Bound, delta: float, side: str) -> Certificate | None:
     if bound.weights is None:
         return None
     params, auxiliary = (
@@ -223,7 +223,8 @@ def collect_bounds(search: Search, delta: np.ndarray) -> DistributionBounds:
 
     result = DistributionBounds(
         delta=delta,
-        **by_side("value"),
+        lower=by_side("value")["lower"],
+        upper=by_side("value")["upper"],
         divergence=search.divergence.name,
         baseline=float(search.baseline()),
         least_delta=float(search.least_delta()),
@@ -231,7 +232,7 @@ def collect_bounds(search: Search, delta: np.ndarray) -> DistributionBounds:
         **{field: by_side(field) for field in _DIAGNOSTICS},  # type: ignore[arg-type]
         params={side: _stacked_params(bounds[side]) for side in SIDES},
         certificates={
-            side: [_certificate(*pair, side) for pair in zip(bounds[side], delta, strict=True)]
+            side: [certificate_of(*pair, side) for pair in zip(bounds[side], delta, strict=True)]
             for side in SIDES
         },
         moment_gradient={

@@ -65,3 +65,10 @@ class Search(Protocol):
 
     def simulate(self, replicates: int, seed: int) -> Float[np.ndarray, " replicates"]:
         """Draws from the sampling distribution of the target under the base distribution; NaN if failed."""
+
+
+def normal_errors(covariance: np.ndarray, replicates: int, seed: int) -> Float[np.ndarray, "replicates data"]:
+    """Mean-zero normal draws with a covariance that may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    normal = np.random.default_rng(seed).standard_normal((replicates, len(values)))
+    return normal @ (vectors * np.sqrt(np.maximum(values, 0))).T

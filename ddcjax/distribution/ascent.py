@@ -1,0 +1,143 @@
+"""The outer search: sequential quadratic steps with a secant Hessian, for a function with a ragged domain.
+
+Library optimisers assume that the objective is defined everywhere. Here it is minus infinity wherever no
+distribution fits, and an evaluation can stop as soon as it is known to be worse than the incumbent.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddcjax.distribution.quadratic import Matrix, Vector, next_multipliers, solve_regularised
+
+
+class Trial(NamedTuple):
+    """A point, with the objective, the side constraints and whatever `differentiate` needs."""
+
+    position: Vector
+    value: float
+    constraints: Vector
+    detail: Any = None
+
+
+class Region(NamedTuple):
+    """Limits on the parameters and on the side constraints."""
+
+    lower: Vector
+    upper: Vector
+    constraint_lower: Vector
+    constraint_upper: Vector
+
+    def violation(self, constraints: Vector) -> Vector:
+        return np.maximum(
+            np.maximum(constraints - self.constraint_upper, self.constraint_lower - constraints), 0
+        )
+
+
+class Summit(NamedTuple):
+    """Where an ascent ended, with its curvature estimate and the multipliers of the side constraints."""
+
+    trial: Trial
+    converged: bool
+    curvature: Matrix
+    multipliers: Vector
+
+
+def _step(
+    trial: Trial, gradient: Vector, jacobian: np.ndarray, curvature: Matrix, region: Region
+) -> tuple[Vector, Vector]:
+    """Maximise the quadratic model within the linearised limits, through its dual."""
+    boxed = np.isfinite(region.lower) | np.isfinite(region.upper)
+    rows = np.concatenate([jacobian, np.eye(len(gradient))[boxed]])
+    solved = solve_regularised(curvature, np.column_stack([gradient, rows.T]), 1e-14 * np.diag(curvature))
+    step, response = solved[:, 0], solved[:, 1:]
+    if not len(rows):
+        return step, np.zeros(0)
+    hessian = rows @ response
+    multipliers = next_multipliers(
+        hessian,
+        np.concatenate([trial.constraints, trial.position[boxed]]) + rows @ step,
+        np.zeros(len(rows)),
+        np.concatenate([region.constraint_lower, region.lower[boxed]]),
+        np.concatenate([region.constraint_upper, region.upper[boxed]]),
+        1e-13 * np.diag(hessian) + 1e-30,
+    )
+    return step - response @ multipliers, multipliers[: len(jacobian)]
+
+
+def _damped_update(curvature: Matrix, step: Vector, change: Vector) -> Matrix:
+    """The BFGS update, with Powell's damping to keep it positive definite."""
+    image = curvature @ step
+    old, new = step @ image, step @ change
+    if not (old > 0 and np.isfinite(new)):
+        return curvature
+    if new < 0.2 * old:
+        share = 0.8 * old / (old - new)
+        change, new = share * change + (1 - share) * image, 0.2 * old
+    return curvature + np.outer(change, change / new) - np.outer(image, image / old)
+
+
+def ascend(
+    evaluate: Callable[[Vector, Trial, float], Trial],
+    differentiate: Callable[[Trial], tuple[Vector, np.ndarray]],
+    trial: Trial,
+    region: Region,
+    metric: Matrix,
+    tolerance: float,
+    *,
+    curvature: Matrix | None = None,
+    steps: int = 200,
+) -> Summit:
+    """Climb from `trial` until a step promises less than `tolerance`.
+
+    `evaluate(position, incumbent, floor)` may return minus infinity for any value below `floor`. `metric` is
+    a rough negative Hessian. A secant estimate can overstate the curvature and so understate the promise:
+    convergence needs a small promise under `metric` too, or a failure to climb along its direction.
+    """
+    curvature = metric if curvature is None else curvature
+    gradient, jacobian = differentiate(trial)
+    prices, multipliers = np.zeros(len(jacobian)), np.zeros(len(jacobian))
+    mark, reach = -math.inf, math.inf
+
+    def merit(point: Trial) -> float:
+        return point.value - prices @ region.violation(point.constraints)
+
+    def promise(step: Vector) -> float:
+        return gradient @ step + prices @ region.violation(trial.constraints)
+
+    for _ in range(steps):
+        step, multipliers = _step(trial, gradient, jacobian, curvature, region)
+        if not np.isfinite(step).all():
+            break
+        prices = np.maximum(2 * np.abs(multipliers), prices / 2)
+        gain, found = promise(step), None
+        length = math.sqrt(max(step @ metric @ step, 1e-300))
+        share = min(1.0, reach / length)
+        for _ in range(25 if gain > tolerance else 0):
+            floor = merit(trial) + 1e-4 * share * gain
+            position = np.clip(trial.position + share * step, region.lower, region.upper)
+            candidate = evaluate(position, trial, floor - 3 * share * gain)
+            if merit(candidate) >= floor:
+                found = candidate
+                break
+            shortfall = merit(trial) + share * gain - merit(candidate)
+            share *= max(0.2, min(0.5, share * gain / (2 * shortfall)))
+            if share * gain < tolerance / 10:
+                break
+        if found is None:
+            plain = promise(_step(trial, gradient, jacobian, metric, region)[0])
+            if plain <= 100 * tolerance:
+                return Summit(trial, True, curvature, multipliers)
+            if merit(trial) <= mark + 10 * tolerance:
+                # A fresh start gained nothing. That is a sharp peak, unless the domain's edge is in the way.
+                return Summit(trial, gain <= 100 * tolerance, curvature, multipliers)
+            mark, curvature = merit(trial), metric
+            continue
+        new_gradient, new_jacobian = differentiate(found)
+        change = gradient - new_gradient - multipliers @ (jacobian - new_jacobian)
+        curvature = _damped_update(curvature, found.position - trial.position, change)
+        reach = 4 * share * length if share < 1 else max(reach, 4 * length)
+        trial, gradient, jacobian = found, new_gradient, new_jacobian
+    return Summit(trial, False, curvature, multipliers)

@@ -1,0 +1,292 @@
+"""Every sum over draws that a moment model needs. The searches above this file see only small arrays."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ddcjax.distribution.divergences import Divergence
+from ddcjax.distribution.indicators import Thresholds, smoothing
+from ddcjax.distribution.moment_model import MomentFunction
+from ddcjax.distribution.quadratic import Matrix, Vector
+from ddcjax.dynamic.shocks.points import Points
+from ddcjax_kernels.draws import map_blocks, split_draws, sum_blocks
+from ddcjax_kernels.dual import DualSums, dual_sums
+from ddcjax_kernels.threshold import Segments, segment_draws, threshold_sums
+
+#: A table of features with more entries than this is recomputed block by block and never held.
+LARGEST_TABLE = 2**25
+
+
+class Features(eqx.Module):
+    """Maps draws and a flat vector of parameters to rows (target − centre, 1, moments).
+
+    Under an invariance each row is averaged over the group. The best distribution is then invariant, so
+    the orbits need not be listed.
+    """
+
+    target: MomentFunction
+    functions: tuple[MomentFunction, ...]
+    constants: dict[str, Array]
+    group: Float[Array, "members dimension dimension"] | None
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+
+    def varying(self, position: Any) -> dict[str, Any]:
+        params, used = {}, 0
+        for name, shape in self.shapes:
+            params[name] = position[used : (used := used + math.prod(shape))].reshape(shape)
+        return params
+
+    def params(self, position: Any) -> dict[str, Any]:
+        return self.constants | self.varying(position)
+
+    def __call__(self, draws: Array, position: Array, centre: Array) -> Float[Array, "draws features"]:
+        params = self.params(position)
+
+        def row(shocks: Array) -> Array:
+            target, *moments = (
+                jnp.asarray(each(shocks, params), shocks.dtype).ravel()
+                for each in (self.target, *self.functions)
+            )
+            return jnp.concatenate([target - centre, jnp.ones_like(target), *moments])
+
+        if self.group is None:
+            return jax.vmap(row)(draws)
+        orbits = jnp.einsum("gij,nj->gni", self.group, draws)
+        return jax.vmap(jax.vmap(row))(orbits).mean(axis=0)
+
+
+def _packed(sums: DualSums) -> Array:
+    """One array, so that one transfer brings it to the host."""
+    parts = sums if sums.hessian is not None else sums[:2]
+    return jnp.concatenate([jnp.ravel(part) for part in parts])  # type: ignore[arg-type]
+
+
+@eqx.filter_jit
+def _centre(features: Features, shocks: Array, position: Array) -> Array:
+    return jnp.asarray(features.target(shocks, features.params(position)), shocks.dtype).reshape(())
+
+
+@eqx.filter_jit
+def feature_table(features: Features, draws: Array, position: Array, centre: Array) -> Array:
+    return map_blocks(lambda block: features(block, position, centre), draws)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def held_sums(
+    divergence: Divergence, coefficients: Array, rows: Array, weights: Array, hessian: bool
+) -> Array:
+    return _packed(dual_sums(divergence, coefficients, rows, weights, hessian=hessian))
+
+
+@eqx.filter_jit
+def streamed_sums(
+    divergence: Divergence, coefficients: Array, draws: Array, weights: Array, hessian: bool, at: tuple
+) -> Array:
+    features, position, centre = at
+    rows = functools.partial(features, position=position, centre=centre)
+    return _packed(dual_sums(divergence, coefficients, draws, weights, features=rows, hessian=hessian))
+
+
+@eqx.filter_jit
+def sorted_segments(
+    thresholds: Thresholds, variable: Array, draws: Array, weights: Array, at: tuple
+) -> Segments:
+    features, position, centre = at
+    cutoffs = jnp.ravel(thresholds.cutoffs(features.params(position))).astype(variable.dtype)
+    # A NaN cutoff must spoil the sums, as it would on the general path.
+    dense = jnp.where(jnp.isnan(cutoffs).any(), jnp.nan, features(draws, position, centre))
+    return segment_draws(variable, cutoffs, dense, weights)
+
+
+@jax.jit
+def sorted_sums(divergence: Divergence, coefficients: Array, segments: Segments) -> Array:
+    return _packed(threshold_sums(divergence, coefficients, segments))
+
+
+@eqx.filter_jit
+def dual_gradient(
+    divergence: Divergence, coefficients: Array, draws: Array, weights: Array, at: tuple
+) -> Array:
+    """The derivative of E* φ*(a′c) in the parameters, which by the envelope theorem is the dual's."""
+    features, position, centre = at
+
+    def block_gradient(block: Array, mass: Array) -> Array:
+        index, pull = jax.vjp(lambda moved: features(block, moved, centre) @ coefficients, position)
+        return pull(mass * divergence.ratio(index))[0]
+
+    return sum_blocks(block_gradient, draws, weights)
+
+
+@eqx.filter_jit
+def mean_slopes(
+    divergence: Divergence, coefficients: Array, draws: Array, weights: Array, at: tuple
+) -> Array:
+    """Derivatives of the features' means in the parameters: with the weights held, and through them."""
+    features, position, centre = at
+
+    def block_slopes(block: Array, mass: Array) -> Array:
+        table, push = jax.linearize(lambda moved: features(block, moved, centre), position)
+        _, ratio, curvature = divergence(table @ coefficients)
+
+        def along(direction: Array) -> Array:
+            change = push(direction)
+            return jnp.stack([(mass * ratio) @ change, (mass * curvature * (change @ coefficients)) @ table])
+
+        return jax.lax.map(along, jnp.eye(len(position))).transpose(1, 2, 0)
+
+    return sum_blocks(block_slopes, draws, weights)
+
+
+@eqx.filter_jit
+def _tilted_weights(
+    divergence: Divergence, coefficients: Array, draws: Array, weights: Array, at: tuple
+) -> Array:
+    features, position, centre = at
+    return weights * map_blocks(
+        lambda block: divergence.ratio(features(block, position, centre) @ coefficients), draws
+    )
+
+
+@eqx.filter_jit
+def base_targets(features: Features, draws: Array, weights: Array, positions: Array) -> Array:
+    """The mean of the target under the base distribution at each row of `positions`."""
+
+    def block_targets(block: Array, mass: Array) -> Array:
+        return jax.lax.map(lambda each: mass @ features(block, each, 0.0)[:, 0], positions, batch_size=8)  # type: ignore[arg-type]
+
+    return sum_blocks(block_targets, draws, weights)
+
+
+class FeatureTable:
+    """The features at given parameters. The first is `sign` × (target − `centre`)."""
+
+    def __init__(
+        self, sample: "Sample", features: Features, position: Vector, sign: int, bandwidth: float
+    ) -> None:
+        self.sample, self.position, self.sign, self.bandwidth = sample, position, sign, bandwidth
+        self.centre = float(_centre(features, sample.middle, position))
+        self.at = (features, position, np.asarray(self.centre))
+        self.draws, self.weights = sample.draws, sample.weights
+        self.size = 2 + sum(sample.sizes[: len(features.functions)])
+        self.costly = self.size >= 32
+
+    def _call(self, function: Any, coefficients: Vector, *flags: bool) -> np.ndarray:
+        with smoothing(self.bandwidth):
+            arguments = (self._signed(coefficients), self.draws, self.weights, *flags, self.at)
+            return np.asarray(function(self.sample.divergence, *arguments))
+
+    def _signed(self, array: np.ndarray) -> np.ndarray:
+        return array if self.sign == 1 else np.concatenate([-array[:1], array[1:]])
+
+    @functools.cached_property
+    def rows(self) -> Array:
+        with smoothing(self.bandwidth):
+            return feature_table(self.at[0], self.draws, *self.at[1:])
+
+    def _packed_sums(self, coefficients: Vector, hessian: bool) -> np.ndarray:
+        if self.weights.size * self.size > LARGEST_TABLE:
+            return self._call(streamed_sums, coefficients, hessian)
+        signed = self._signed(coefficients)
+        return np.asarray(held_sums(self.sample.divergence, signed, self.rows, self.weights, hessian))
+
+    def sums(self, coefficients: Vector, hessian: bool = True) -> tuple[float, Vector, Matrix | None]:
+        total, means, second = np.split(self._packed_sums(coefficients, hessian), [1, 1 + self.size])
+        if not second.size:
+            return float(total[0]), self._signed(means), None
+        return (
+            float(total[0]),
+            self._signed(means),
+            self._signed(self._signed(second.reshape(self.size, -1)).T),
+        )
+
+    def at_base(self) -> tuple[Vector, Matrix]:
+        """The features' means and second moments under the base distribution."""
+        _, means, hessian = self.sums(np.zeros(self.size))
+        assert hessian is not None
+        return means, hessian / hessian[1, 1]
+
+    def subsample(self) -> "FeatureTable | None":
+        if self.weights.size * self.size < 2**21 or self.weights.shape[1] < 16:
+            return None
+        return FeatureTable(self.sample.thinned, self.at[0], self.position, self.sign, self.bandwidth)
+
+    def gradient(self, coefficients: Vector) -> Vector:
+        return self._call(dual_gradient, coefficients)
+
+    def slopes(self, coefficients: Vector) -> tuple[np.ndarray, np.ndarray]:
+        if not len(self.position):
+            return np.zeros((self.size, 0)), np.zeros((self.size, 0))
+        direct, through_weights = self._call(mean_slopes, coefficients)
+        return self._signed(direct), self._signed(through_weights)
+
+    def tilted_weights(self, coefficients: Vector) -> Vector:
+        return self._call(_tilted_weights, coefficients).ravel()[: len(self.sample.points.weights)]
+
+
+class ThresholdTable(FeatureTable):
+    """The same with exact indicators, where the moment function at `which` is a `Thresholds`."""
+
+    def __init__(self, sample: "Sample", features: Features, position: Vector, sign: int, which: int) -> None:
+        super().__init__(sample, features, position, sign, 0.0)
+        functions, self.costly = list(features.functions), False
+        thresholds = functions.pop(which)
+        dense = Features(features.target, tuple(functions), features.constants, None, features.shapes)
+        self.segments = sorted_segments(thresholds, *sample.sorted_by(thresholds), (dense, *self.at[1:]))
+        indicators = 2 + sum(sample.sizes[:which]) + np.arange(sample.sizes[which])
+        self.order = np.concatenate([np.delete(np.arange(self.size), indicators), indicators])
+        back = np.argsort(self.order)
+        self.unpack = np.concatenate([[0], 1 + back, (1 + self.size * (1 + back[:, None]) + back).ravel()])
+
+    def _packed_sums(self, coefficients: Vector, hessian: bool) -> np.ndarray:
+        signed = self._signed(coefficients)[self.order]
+        return np.asarray(sorted_sums(self.sample.divergence, signed, self.segments))[self.unpack]
+
+    def subsample(self) -> None:
+        return None
+
+
+class Sample:
+    """One scramble of the base distribution, laid out in blocks on the local devices."""
+
+    def __init__(
+        self, points: Points, divergence: Divergence, sizes: Sequence[int], members: int = 1
+    ) -> None:
+        self.points, self.divergence, self.sizes, self.members = points, divergence, sizes, members
+        # A block of features should sit in a CPU's cache, but must be wide enough to fill a GPU.
+        entries = 2**16 if jax.default_backend() == "cpu" else 2**24
+        block_size = max(entries // ((2 + sum(sizes)) * members), 16 if members > 1 else 256)
+        self.draws, self.weights = split_draws(*points, block_size)
+        self.middle = points.draws[np.argmax(points.weights)]
+        self._sorted: list[Array] = []
+
+    @functools.cached_property
+    def thinned(self) -> "Sample":
+        """One run of draws in eight. Runs keep the balance of a quasi-random sequence, and strides do not."""
+        keep = np.arange(len(self.points.weights)) // 256 % 8 == 0
+        draws, weights = self.points.draws[keep], self.points.weights[keep]
+        return Sample(Points(draws, weights / weights.sum()), self.divergence, self.sizes, self.members)
+
+    def sorted_by(self, thresholds: Any) -> list[Array]:
+        if not self._sorted:
+            variable = np.asarray(jax.vmap(thresholds.variable)(self.points.draws), float).ravel()
+            order = np.argsort(variable)
+            self._sorted = [jnp.asarray(each[order]) for each in (variable, *self.points)]
+        return self._sorted
+
+    def table(
+        self, features: Features, position: Vector, sign: int = 1, bandwidth: float = 0.0
+    ) -> FeatureTable:
+        """The features at `position`, with exact indicators unless a `bandwidth` is given."""
+        which = next((i for i, each in enumerate(features.functions) if isinstance(each, Thresholds)), None)
+        if which is not None and not bandwidth and features.group is None:
+            dense = 2 + sum(self.sizes) - self.sizes[which]
+            if dense <= self.sizes[which] and self.weights.size * dense <= LARGEST_TABLE // 4:
+                return ThresholdTable(self, features, position, sign, which)
+        return FeatureTable(self, features, position, sign, bandwidth)

@@ -1,0 +1,373 @@
+"""Bounds for a moment model: continuation in delta, several starts, and the report on each bound."""
+
+import copy
+import functools
+import hashlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ddcjax.distribution.ascent import Summit, Trial
+from ddcjax.distribution.base_fit import BaseFit
+from ddcjax.distribution.checks import check_continuity, check_exponential_moments
+from ddcjax.distribution.divergences import Divergence
+from ddcjax.distribution.inner import Budget
+from ddcjax.distribution.integrals import Sample, base_targets
+from ddcjax.distribution.moment_model import MomentFunction, MomentModel, finite_array
+from ddcjax.distribution.outer import Peak, best_fit, climb, sharpen, soft_aim
+from ddcjax.distribution.profile import Aim, Profile
+from ddcjax.distribution.quadratic import Vector
+from ddcjax.distribution.search import CONVERGED, EMPTY, FAILED, SLACK, STALLED, Bound, normal_errors
+from ddcjax.dynamic.shocks import WeightedPoints
+from ddcjax.dynamic.shocks.base import positive_integer
+from ddcjax.errors import ConvergenceWarning, InputError, require_known, warn
+
+
+def _no_target(shocks: Any, params: Any) -> float:
+    return 0.0
+
+
+class MomentSearch:
+    """The `Search` of a `MomentModel`. `distribution_bounds` describes the options."""
+
+    def __init__(
+        self,
+        model: MomentModel,
+        target: MomentFunction | None,
+        divergence: Divergence,
+        *,
+        hold: Any = (),
+        draws: int | None = None,
+        seed: int = 0,
+        sequence: str = "sobol",
+        spread: float | None = None,
+        scrambles: int = 4,
+        starts: int | Sequence[Mapping[str, Any]] = 2,
+        smoothing: float | None = None,
+        form: str = "full",
+        tie: float = 0.0,
+    ) -> None:
+        target = _no_target if target is None else target
+        if not callable(target) or math.prod(model.shape_of(target, "The target")) != 1:
+            raise InputError(
+                "The target must be a function of the shocks and the parameters that returns one number."
+            )
+        require_known(form, ("full", "mpec"), "form")
+        if form == "mpec" and not any(block.kind == "equilibrium" for block in model.blocks):
+            raise InputError("form='mpec' needs a model with equilibrium conditions. Use form='full'.")
+        held = list(model.start) if hold is True else [hold] if isinstance(hold, str) else list(hold or ())
+        for name in held:
+            require_known(name, model.start, "parameter to hold")
+        members = 1 if model.group is None else len(model.group)
+        draws = max(2**15 >> int(math.log2(members)), 2**10) if draws is None else draws
+        self.model, self.divergence, self.held, self.seed = model, divergence, held, seed
+        self.scrambles, self.tie = positive_integer(scrambles, "scrambles"), float(finite_array(tie, "tie"))
+        self._points = functools.partial(model.shocks.points, draws, sequence=sequence, spread=spread)
+        self._layout = (divergence, [block.size for block in model.blocks], members)
+        sample = Sample(self._points(seed=seed), *self._layout)
+        if smoothing is not None and not finite_array(smoothing, "smoothing") > 0:
+            raise InputError(f"smoothing must be positive, not {smoothing!r}.")
+        bandwidth = _bandwidth(sample) if smoothing is None else float(smoothing)
+        varies = len(held) < len(model.start)
+        self.profile = Profile(model, target, sample, held, bandwidth * varies, form == "mpec" and varies)
+        self.starts, self._given = self._read_starts(starts)
+        check_exponential_moments(self.profile, model.shocks)
+        check_continuity(self.profile)
+        content = (model.data, self.profile.start, sample.points.draws[:64], *model.fixed.values())
+        self.fingerprint = hashlib.sha256(b"".join(each.tobytes() for each in content)).hexdigest()[:16]
+        self._peaks: dict[int, dict[float, Peak]] = {-1: {}, 1: {}}
+        self._others: list[Sample] = []
+
+    def _read_starts(self, starts: Any) -> tuple[int, list[Vector]]:
+        if not isinstance(starts, list | tuple):
+            return positive_integer(starts, "starts"), []
+        given = []
+        for each in starts:
+            if not isinstance(each, Mapping):
+                raise InputError(f"starts must be a count or a list of dicts of parameters, not {starts!r}.")
+            for name, value in each.items():
+                require_known(name, self.model.start, "parameter in starts")
+                if finite_array(value, f"The start of {name!r}").shape != self.model.start[name].shape:
+                    raise InputError(
+                        f"Every start of {name!r} must have shape {self.model.start[name].shape}."
+                    )
+            given.append(
+                np.clip(self.profile.flatten(self.model.start | dict(each)), *self.profile.region[:2])
+            )
+        return 1 + len(given), given
+
+    def _other_scrambles(self) -> Iterator[Profile]:
+        for index in range(0 if isinstance(self.model.shocks, WeightedPoints) else self.scrambles):
+            if index < len(self._others):
+                sample = self._others[index]
+            else:
+                seed = int(np.random.SeedSequence([self.seed, 1 + index]).generate_state(1)[0])
+                sample = Sample(self._points(seed=seed), *self._layout)
+                self._others += [sample] if sample.draws.size <= 2**21 else []
+            yield self.profile.changed(sample=sample)
+
+    @functools.cached_property
+    def _anchors(self) -> list[Summit]:
+        """The distinct local minima of the least divergence, best first."""
+        profile, (lower, upper) = self.profile, self.profile.region[:2]
+        generator, boxed = np.random.default_rng(self.seed), np.isfinite(upper - lower)
+        origins = [profile.start, *self._given]
+        while len(origins) < self.starts and len(lower):
+            moved = profile.start + generator.normal(size=len(lower)) * (
+                1 + np.abs(profile.start)
+            ) / math.sqrt(len(lower))
+            moved[boxed] = generator.uniform(lower[boxed], upper[boxed])
+            origins.append(np.clip(moved, lower, upper))
+        anchors: list[Summit] = []
+        for found in filter(None, (best_fit(profile, origin) for origin in origins)):
+            if not any(
+                np.allclose(found.trial.position, each.trial.position, 1e-2, 1e-2) for each in anchors
+            ):
+                anchors.append(found)
+        return sorted(anchors, key=lambda each: round(-each.trial.value, 9))
+
+    @functools.cached_property
+    def base_fit(self) -> BaseFit:
+        if not self._anchors:
+            raise InputError(
+                "No distribution was found that fits the moments, at any parameters tried. Look for data that "
+                "the model rules out, such as a probability of zero, or give a better start."
+            )
+        return BaseFit(self.profile, self._anchors[0].trial.position)
+
+    @functools.cached_property
+    def _least(self) -> float:
+        if not self._anchors:
+            return math.inf
+        anchor = self._anchors[0]
+        least = -anchor.trial.value
+        if least <= 1e-12:
+            return 0.0
+        # A misfit no larger than the difference between two scrambles is no evidence against the base.
+        if least <= 2 * len(self.profile.is_data) / len(self.profile.sample.points.weights):
+            others = [
+                each.base_table(anchor.trial.position, exact=True).at_base()[0]
+                for each in self._other_scrambles()
+            ]
+            if others and least <= 3 * np.mean([self.base_fit.divergence_of(each) for each in others]):
+                return 0.0
+        if not anchor.converged:
+            warn(
+                "The search for the least feasible delta stalled, so a smaller one may exist.",
+                ConvergenceWarning,
+            )
+        exact = self.profile.changed(bandwidth=0.0).evaluate(Aim(), anchor.trial.position, anchor.trial)
+        return max(least, -exact.value) if np.isfinite(exact.value) else least
+
+    def least_delta(self) -> float:
+        return self._least
+
+    def baseline(self) -> float:
+        if self._least > 0 or not self.base_fit.point_identified:
+            return math.nan
+        return _base_target(self.profile, self.base_fit.position)
+
+    def moment_covariance(self) -> np.ndarray | None:
+        return self.model.covariance
+
+    @property
+    def one_sided(self) -> np.ndarray:
+        """Which data moments are inequalities."""
+        return np.isinf(self.profile.all_limits.lower[self.profile.is_data])
+
+    def relaxed(self, margin: Vector) -> "MomentSearch":
+        other, (lower, upper, scale) = copy.copy(self), self.profile.all_limits
+        for name in ("_anchors", "base_fit", "_least"):
+            vars(other).pop(name, None)
+        widen = np.zeros(len(scale))
+        widen[self.profile.is_data] = margin
+        start = self._anchors[0].trial.position if self._anchors else self.profile.start
+        limits = self.profile.all_limits._replace(lower=lower - widen, upper=upper + widen)
+        other.profile, other._peaks = self.profile.changed(all_limits=limits, start=start), {-1: {}, 1: {}}
+        return other
+
+    def simulate(self, replicates: int, seed: int) -> np.ndarray:
+        assert self.model.covariance is not None
+        errors, sample = normal_errors(self.model.covariance, replicates, seed), self.profile.sample
+        positions = np.clip(
+            self.base_fit.position + errors @ self.base_fit.response().T, *self.profile.region[:2]
+        )
+        return np.asarray(base_targets(self.profile.whole, sample.draws, sample.weights, positions))
+
+    def bound(self, delta: float, side: str) -> Bound:
+        sign = 1 if side == "upper" else -1
+        if delta < self._least or not self._anchors:
+            return Bound(EMPTY)
+        found = None
+        if delta > max(-self._anchors[0].trial.value, 0):
+            found = self._search(delta, sign) if len(self.profile.start) else self._hold(delta, sign)
+        # Within simulation error of zero, the neighbourhood is the base distribution.
+        tiny = self._least == 0 and delta <= 2 * len(self.profile.is_data) / self.profile.sample.weights.size
+        if found is None and tiny:
+            base = self._at_base(sign)
+            return (
+                base if delta <= max(-10 * self._anchors[0].trial.value, 0) else base._replace(status=STALLED)
+            )
+        return found or Bound(FAILED)
+
+    def _hold(self, delta: float, sign: int) -> Bound | None:
+        aim = Aim(sign, Budget(delta * (1 - 1e-9)))
+        trial = self.profile.evaluate(aim, self.profile.start)
+        if not np.isfinite(trial.value):
+            return None
+        tilt = trial.detail.point.tilt
+        peak = Peak(Summit(trial, True, np.zeros((0, 0)), np.zeros(0)), aim, np.zeros((0, 0)), trial.value)
+        return self._report(trial, [peak._replace(aim=Aim(sign, Budget(delta, delta, tilt)))], True)
+
+    def _continue(self, delta: float, sign: int, level: float) -> Peak | None:
+        """Follow the optimum from the largest delta solved below this one, by steps of at most tenfold."""
+        profile, peaks, anchor = self.profile, self._peaks[sign], self._anchors[0].trial
+        least = max(-anchor.value, 0.0)
+        while delta not in peaks:
+            below = max((each for each in peaks if each < delta), default=None)
+            room = min(delta - least, 0.1 if below is None else max(10.1 * (below - least), 0.1))
+            step = delta if room == delta - least else least + room
+            if below is None:
+                near = anchor
+                tilt = 2 * room / (profile.geometry(anchor).reach(room) + 1e-6 * profile.spread)
+            else:
+                near = peaks[below].summit.trial
+                tilt = peaks[below].aim.budget.tilt * math.sqrt(room / (below - least))  # type: ignore[union-attr]
+            aim = soft_aim(sign, step, least, tilt)
+            start = profile.evaluate(aim, near.position, None if below is None else near)
+            if not np.isfinite(start.value):
+                return None
+            peak = climb(profile, aim, start, level, *(() if step == delta else (1e-4,)))
+            peaks[step] = peak
+        return peaks[delta]
+
+    def _further_starts(self, first: Peak, delta: float) -> Iterator[Trial]:
+        """The other anchors within delta, and then random points about the best one."""
+        generator, anchor = np.random.default_rng([self.seed, first.aim.sign + 1]), self._anchors[0].trial
+        others = [each.trial.position for each in self._anchors[1:] if -each.trial.value < delta]
+        root = np.linalg.cholesky(self._anchor_metric).T
+        for index in range(self.starts - 1):
+            step = generator.normal(size=len(anchor.position))
+            step = np.linalg.solve(root, step * math.sqrt(min(delta + anchor.value, 1) / (step @ step)))
+            tries = [anchor.position + step / 2**halvings for halvings in range(4)]
+            for position in others[index : index + 1] + tries:
+                trial = self.profile.evaluate(first.aim, np.clip(position, *self.profile.region[:2]))
+                if np.isfinite(trial.value) and trial.detail.point.divergence < 1.5 * delta:
+                    yield trial
+                    break
+
+    @functools.cached_property
+    def _anchor_metric(self) -> np.ndarray:
+        return self.profile.geometry(self._anchors[0].trial).metric
+
+    def _search(self, delta: float, sign: int) -> Bound | None:
+        anchor = self._anchors[0].trial
+        level = sign * anchor.detail.target
+        first = self._continue(delta, sign, level)
+        if first is None:
+            return None
+        width = abs(first.value - level) + 1e-9 * self.profile.spread
+        peaks = [first]
+        for start in self._further_starts(first, delta):
+            rough = climb(self.profile, first.aim, start, level, 1e-4)
+            if rough.value > first.value + 1e-4 * width - self.tie or not first.summit.converged:
+                peaks.append(climb(self.profile, rough.aim, rough.summit.trial, level))
+        # A converged peak is preferred to a stalled one that beats it by next to nothing.
+        peaks.sort(key=lambda each: -each.value - 1e-3 * width * each.summit.converged)
+        best = self._peaks[sign][delta] = peaks[0]
+        trial = sharpen(self.profile, best, anchor.position)
+        if trial is None:
+            return None
+        ties = [each for each in peaks if each is best or each.value > best.value - self.tie]
+        bound = self._report(trial, ties, best.summit.converged)
+        lost = best.value - trial.detail.target
+        return bound._replace(status=STALLED) if lost > 0.05 * width + 3 * bound.simulation_error else bound
+
+    def _data_gradient(self, peak: Peak) -> Vector:
+        gradient, jacobian = self.profile.differentiate(peak.aim, peak.summit.trial, shifts=True)
+        gradient = gradient - peak.summit.multipliers @ jacobian
+        return peak.aim.sign * gradient[self.profile.is_data[: len(gradient)]]
+
+    def _simulation_error(self, peak: Peak) -> float:
+        """The standard deviation, over scrambles, of the optimum at these parameters and this penalty.
+
+        By the envelope theorem the parameters need not be searched again.
+        """
+        trial, values = peak.summit.trial, []
+        for profile in (self.profile, *self._other_scrambles()):
+            again = profile.evaluate(peak.aim, trial.position, trial)
+            values.append(again.value - peak.summit.multipliers @ again.constraints)
+        return _deviation(values)
+
+    def _report(self, trial: Trial, peaks: list[Peak], converged: bool) -> Bound:
+        table, point, target = trial.detail
+        weights, budget = table.tilted_weights(point.coefficients), peaks[0].aim.budget
+        assert budget is not None
+        spare = point.divergence < budget.delta * (1 - 1e-2)
+        errors = np.concatenate([self.profile.limits.violation(point.means[1:]), np.abs(trial.constraints)])
+        return self._bound(
+            STALLED if not converged else SLACK if spare else CONVERGED, trial.position, weights
+        )._replace(
+            value=table.sign * target,
+            moment_error=float(errors.max()),
+            simulation_error=self._simulation_error(peaks[0]),
+            gradient=np.array([self._data_gradient(each) for each in peaks]),
+        )
+
+    def _bound(self, status: str, position: Vector, weights: Vector) -> Bound:
+        draws, base = self.profile.sample.points
+        used = float(self.divergence.between(weights, base))
+        violation = self.profile.all_limits.violation(
+            self.profile.base_table(position, exact=True).at_base()[0][1:]
+        )
+        if (group := self.model.group) is not None:
+            draws = np.einsum("gij,nj->gni", group, draws).reshape(-1, draws.shape[1])
+            base, weights = (np.tile(each, len(group)) / len(group) for each in (base, weights))
+        params = self.model.start | self.profile.whole.varying(position)
+        return Bound(status, math.nan, params, draws, base, weights, used, size=float(violation.max()))
+
+    def _at_base(self, sign: int) -> Bound:
+        fit, profile = self.base_fit, self.profile
+        if fit.point_identified:
+            position, status, gradient = fit.position, CONVERGED, fit.slopes[0] @ fit.response()
+        else:
+            summit = fit.extreme(sign)
+            position, status = summit.trial.position, CONVERGED if summit.converged else STALLED
+            gradient = (
+                sign
+                * (np.concatenate([[0.0], summit.multipliers]) / profile.all_limits.scale)[profile.is_data]
+            )
+        values = []
+        for each in (profile, *self._other_scrambles()):
+            table = each.base_table(position, exact=True)
+            means = table.at_base()[0]
+            values.append(table.centre + means[0] - gradient @ means[1:][profile.is_data])
+        bound = self._bound(status, position, profile.sample.points.weights)
+        value = _base_target(profile, position)
+        return bound._replace(
+            value=value, moment_error=bound.size, simulation_error=_deviation(values), gradient=gradient
+        )
+
+
+def _base_target(profile: Profile, position: Vector) -> float:
+    table = profile.base_table(position, exact=True)
+    return table.centre + float(table.at_base()[0][0])
+
+
+def _deviation(values: list[float]) -> float:
+    if not np.isfinite(values).all():
+        return math.inf
+    return float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
+
+
+def _bandwidth(sample: Sample) -> float:
+    """A width for smoothed indicators that holds some hundreds of draws.
+
+    It is a power of √2, so that a new seed or a like sample compiles nothing again.
+    """
+    (draws, weights), dimension = sample.points, sample.points.draws.shape[1]
+    deviation = math.sqrt(np.mean(weights @ (draws - weights @ draws) ** 2)) or 1.0
+    share = min(0.1, 0.6 * (len(weights) * sample.members) ** (-1 / 2 if dimension == 1 else -1 / 3.5))
+    return 2.0 ** (round(2 * math.log2(deviation * share)) / 2)

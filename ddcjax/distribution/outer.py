@@ -1,0 +1,212 @@
+"""The search over parameters: first for the least divergence, then for a bound.
+
+The search sees smoothed indicators. `sharpen` restores the exact ones and the exact budget at its end.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from ddcjax.distribution.ascent import Summit, Trial, ascend
+from ddcjax.distribution.inner import Budget
+from ddcjax.distribution.profile import Aim, Profile
+from ddcjax.distribution.quadratic import Matrix, Vector, solve_regularised
+
+#: The price of divergence rises by this many powers of e across the room above the least divergence.
+_STIFFNESS = 4.0
+#: The precision sought in a bound, as a share of its distance from the best-fitting value.
+_PRECISION = 1e-7
+#: How closely the equilibrium conditions of the MPEC form must hold, relative to their size.
+_EQUILIBRIUM_TOLERANCE = 1e-5
+
+
+class Peak(NamedTuple):
+    """A local optimum of the smoothed problem, with the aim whose price of divergence supports it."""
+
+    summit: Summit
+    aim: Aim
+    metric: Matrix
+    #: The bound that it implies at exactly delta, to first order.
+    value: float
+
+
+def fit_base(profile: Profile, position: Vector, tolerance: float = 1e-4) -> tuple[Vector, bool]:
+    """Fit the moments under the base distribution by least squares, which needs no feasible start."""
+    (lower, upper, scale), zero = profile.all_limits, np.zeros(1 + len(profile.is_data))
+
+    def residuals(point: Vector) -> Vector:
+        means = profile.base_table(point).sums(zero)[1][1:]
+        return (means - np.clip(means, lower, upper)) / scale
+
+    def jacobian(point: Vector) -> np.ndarray:
+        active = (lower == upper) | (residuals(point) != 0)
+        return np.nan_to_num(profile.base_table(point).slopes(zero)[0][1:] * (active / scale)[:, None])
+
+    if not len(position) or not 0 < np.abs(residuals(position)).max() < np.inf:
+        return position, True
+    box = profile.region[:2]
+    with np.errstate(all="ignore"):
+        fit = least_squares(residuals, position, jacobian, box, gtol=1e-14, ftol=tolerance, max_nfev=100)
+    return fit.x, fit.success
+
+
+def best_fit(profile: Profile, position: Vector) -> Summit | None:
+    """A local minimum of the least divergence over the parameters, or None if nothing feasible is met."""
+    aim = Aim()
+    trial = profile.evaluate(aim, fit_base(profile, position)[0])
+    if not np.isfinite(trial.value):
+        trial = profile.evaluate(aim, position)
+    if not np.isfinite(trial.value):
+        return None
+    if not len(position):
+        return Summit(trial, True, np.zeros((0, 0)), np.zeros(0))
+    metric = profile.geometry(trial).metric
+    while True:
+        summit = ascend(*profile.callbacks(aim), trial, profile.region, metric, 1e-14 - 1e-8 * trial.value)
+        # The tolerance is relative to the divergence, so a long fall calls for another look.
+        if not 1e-12 < -summit.trial.value < -0.01 * trial.value:
+            return summit
+        trial = summit.trial
+
+
+def climb(profile: Profile, aim: Aim, start: Trial, level: float, precision: float = _PRECISION) -> Peak:
+    """Maximise under an exponential penalty on the divergence, and move its price until the budget is met.
+
+    This is the exponential method of multipliers. `level` is the signed target at the best fit.
+    """
+    assert aim.budget is not None
+    trial, curvature, previous = start, None, -math.inf
+    delta, room = aim.budget.delta, aim.budget.give * _STIFFNESS
+    metric, accuracy = profile.geometry(trial).metric, max(precision, 1e-4)
+    for _ in range(40):
+        tilt = aim.budget.tilt
+        width = max(abs(trial.detail.target - level), min(room, 1) / tilt, 1e-9 * profile.spread)
+        summit = ascend(
+            *profile.callbacks(aim),
+            trial,
+            profile.region,
+            metric / tilt,
+            accuracy * width,
+            curvature=curvature,
+        )
+        trial, point = summit.trial, summit.trial.detail.point
+        excess, gained = (point.divergence - delta) / room, trial.detail.target - previous
+        unused = -excess * room / point.tilt
+        # With room to spare, stop once it is worth little or a fivefold cut in its price has bought nothing.
+        spare = excess < -0.05 and (unused < 1e-3 * width or abs(gained) < accuracy * width)
+        settled = spare or excess**2 < 30 * precision
+        value = trial.detail.target + (0.0 if excess < -0.05 else unused)
+        peak = Peak(summit._replace(converged=summit.converged and settled), aim, metric, value)
+        if settled and accuracy <= precision:
+            break
+        if not summit.converged and abs(gained) < 1e-3 * width:
+            break
+        accuracy = precision if settled else max(precision, min(1e-4, 1e-3 * excess**2))
+        if spare:
+            curvature = summit.curvature
+            continue
+        # Locally the divergence grows as the square of the tilt.
+        new = point.tilt / math.sqrt(max(1 + excess, 0.04)) if excess > -0.3 else 5 * tilt
+        moved = aim._replace(budget=aim.budget._replace(tilt=min(new, 5 * tilt)))
+        again = profile.evaluate(moved, trial.position, trial)
+        if not np.isfinite(again.value):
+            break
+        previous = trial.detail.target if excess < -0.3 else -math.inf
+        aim, trial, curvature = moved, again, summit.curvature * tilt / moved.budget.tilt  # type: ignore[union-attr]
+        assert aim.budget is not None
+        if abs(excess) > 0.3:
+            metric = profile.geometry(trial).metric
+    return peak
+
+
+def soft_aim(sign: int, delta: float, least: float, tilt: float) -> Aim:
+    return Aim(sign, Budget(delta, (delta - least) / _STIFFNESS, tilt))
+
+
+def _settle(profile: Profile, aim: Aim, trial: Trial, correction: np.ndarray) -> Trial:
+    """Restore the side constraints by Newton steps with the smoothed Jacobian."""
+    scale = profile.all_limits.scale[profile.inner_size :]
+
+    def error(each: Trial) -> float:
+        return np.abs(each.constraints / scale).max(initial=0) if np.isfinite(each.value) else math.inf
+
+    for _ in range(20):
+        if not 1e-10 < error(trial) < math.inf:
+            break
+        position = np.clip(trial.position - correction @ trial.constraints, *profile.region[:2])
+        moved = profile.evaluate(aim, position, trial)
+        if not error(moved) < error(trial):
+            break
+        trial = moved
+    return trial if error(trial) <= _EQUILIBRIUM_TOLERANCE else trial._replace(value=-math.inf)
+
+
+def sharpen(profile: Profile, peak: Peak, fallback: Vector) -> Trial | None:
+    """The best point near `peak` that fits the exact moments within exactly delta.
+
+    Where the target hardly depends on the shocks, the bound lies on the edge of the feasible parameters, and
+    the change of indicators moves that edge. So the parameters slide until the budget is met again.
+    """
+    exact, trial, soft = profile.changed(bandwidth=0.0), peak.summit.trial, peak.aim
+    assert soft.budget is not None
+    delta, (lower, upper) = soft.budget.delta * (1 - 1e-9), profile.region[:2]
+    hard, tilt = Aim(soft.sign, Budget(delta)), trial.detail.point.tilt
+    # So much give pins the tilt, at the price of divergence that the smooth search found.
+    pinned = Aim(soft.sign, Budget(delta, 1e4 * (1 + delta), tilt))
+
+    inside = (lower < trial.position) & (trial.position < upper)
+    gradient, jacobian = profile.differentiate(soft, trial)
+    slope, metric = profile.geometry(trial).slope, peak.metric[np.ix_(inside, inside)]
+    response = np.zeros((len(inside), 1 + len(jacobian)))
+    response[inside] = solve_regularised(
+        metric, np.vstack([slope, jacobian]).T[inside], 1e-14 * np.diag(metric)
+    )
+    correction = response[:, 1:] @ np.linalg.pinv(jacobian @ response[:, 1:], hermitian=True)
+    direction = response[:, 0] - correction @ (jacobian @ response[:, 0])
+
+    def at(aim: Aim, position: Vector, near: Trial) -> Trial:
+        return _settle(exact, aim, exact.evaluate(aim, np.clip(position, lower, upper), near), correction)
+
+    best = at(hard, trial.position, trial)
+    price_holds = np.isfinite(best.value) and abs(math.log(best.detail.point.tilt / tilt)) < 0.1
+    rate = tilt * (slope - gradient) @ direction
+    if not price_holds and rate > 0 and trial.detail.point.divergence > delta - 0.2 * soft.budget.give:
+        slid = _slide(
+            lambda share, near: at(pinned, trial.position + share * direction / rate, near), trial, delta
+        )
+        if slid is not None:
+            polished = at(hard, slid.position, slid)
+            options = [each for each in (best, polished, slid) if np.isfinite(each.value)]
+            best = max(options, key=lambda each: each.detail.target)
+    for share in (1e-4, 1e-3, 1e-2, 0.1, 0.5, 1.0):
+        if np.isfinite(best.value):
+            break
+        best = at(hard, trial.position + share * (fallback - trial.position), trial)
+    return best if np.isfinite(best.value) else None
+
+
+def _slide(evaluate: Callable[[float, Trial], Trial], near: Trial, delta: float) -> Trial | None:
+    """Find where the divergence, which rises at about unit rate along the path, just stays within delta."""
+    share, rate, inside, outside, best, last = 0.0, 1.0, -math.inf, math.inf, None, None
+    for attempt in range(14):
+        trial = evaluate(share, near)
+        excess = trial.detail.point.divergence - delta if np.isfinite(trial.value) else math.inf
+        if excess <= 0:
+            inside, best = share, trial
+        else:
+            outside = share
+        if -2e-8 * delta <= excess <= 0 or outside - inside < 1e-8 * delta:
+            break
+        if math.isinf(excess):
+            share = share - max(0.01 * delta, 2 * abs(share))
+        else:
+            if last is not None and share != last[0]:
+                rate = float(np.clip((excess - last[1]) / (share - last[0]), 0.3, 30))
+            near, last = trial, (share, excess)
+            share -= (excess + 1e-8 * delta) / rate * (2 if best is None and attempt > 2 else 1)
+        if not inside < share < outside:
+            share = (inside + outside) / 2
+    return best

@@ -1,0 +1,204 @@
+"""A moment model with its distribution optimised out, as a function of the parameters."""
+
+import copy
+import dataclasses
+import functools
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ddcjax.distribution.ascent import Region, Trial
+from ddcjax.distribution.inner import (
+    Budget,
+    Limits,
+    Tilting,
+    largest_mean,
+    least_divergence,
+    project_target,
+    ridge_for,
+)
+from ddcjax.distribution.integrals import Features, FeatureTable, Sample
+from ddcjax.distribution.moment_model import MomentFunction, MomentModel
+from ddcjax.distribution.quadratic import Matrix, Vector, binding, solve_regularised
+from ddcjax.errors import InputError
+
+
+class Aim(NamedTuple):
+    """Maximise `sign` × the target within `budget`; or, with no budget, minimise the divergence."""
+
+    sign: int = 1
+    budget: Budget | None = None
+
+
+class Solved(NamedTuple):
+    """The inner problem behind a trial. `target` is the signed mean of the target."""
+
+    table: FeatureTable
+    point: Tilting
+    target: float
+
+
+class Profile:
+    """Solves the inner problem at any parameters, and differentiates the solution in them.
+
+    In the MPEC form the equilibrium conditions stay out of the inner problem. Their means under its
+    solution are side constraints on the parameters.
+    """
+
+    def __init__(
+        self,
+        model: MomentModel,
+        target: MomentFunction,
+        sample: Sample,
+        held: Collection[str],
+        bandwidth: float,
+        mpec: bool,
+    ) -> None:
+        self.sample, self.bandwidth = sample, bandwidth
+        free = {name: value for name, value in model.start.items() if name not in held}
+        constants = model.fixed | {name: model.start[name] for name in held}
+        self.whole = Features(
+            target,
+            tuple(block.function for block in model.blocks),
+            {name: jnp.asarray(value) for name, value in constants.items()},
+            None if model.group is None else jnp.asarray(model.group),
+            tuple((name, value.shape) for name, value in free.items()),
+        )
+        self.start = self.flatten(free)
+        inner = [block for block in model.blocks if not (mpec and block.kind == "equilibrium")]
+        self.features = dataclasses.replace(self.whole, functions=self.whole.functions[: len(inner)])
+        self.inner_size = 1 + sum(block.size for block in inner)
+
+        def per_moment(first: bool, flags: list[bool]) -> np.ndarray:
+            return np.repeat([first, *flags], [1, *sample.sizes])
+
+        self.is_data = per_moment(False, [block.data is not None for block in model.blocks])
+        upper = np.zeros(len(self.is_data))
+        upper[0], upper[self.is_data] = 1.0, model.data
+        lower = np.where(
+            per_moment(False, [each.kind == "inequalities" for each in model.blocks]), -np.inf, upper
+        )
+        means, second = self.base_table(self.start, exact=True).at_base()
+        if not np.isfinite(second).all():
+            raise InputError(
+                "The target or a moment is NaN or infinite at some draws, at the starting parameters. Check "
+                "for logarithms, roots and quotients of shocks, which range over the whole base distribution."
+            )
+        scale = np.maximum(np.sqrt(np.diag(second)[1:]), np.abs(upper))
+        self.all_limits = Limits(lower, upper, np.where(scale > 0, scale, 1.0))
+        #: The target's standard deviation; a small number where it does not depend on the shocks.
+        level = abs(self.base_table(self.start).centre)
+        self.spread = max(math.sqrt(max(second[0, 0] - means[0] ** 2, 0)), 1e-3 * level) or 1.0
+        ends = (
+            self.flatten(
+                {
+                    name: model.bounds[name][end] if name in model.bounds else np.full(value.shape, default)
+                    for name, value in free.items()
+                }
+            )
+            for end, default in enumerate((-np.inf, np.inf))
+        )
+        side = np.zeros(len(upper) - self.inner_size)
+        self.region = Region(next(ends), next(ends), side, side)
+
+    def flatten(self, params: dict[str, np.ndarray]) -> Vector:
+        return np.concatenate([np.zeros(0), *(np.ravel(params[name]) for name, _ in self.whole.shapes)])
+
+    def changed(self, **attributes: object) -> "Profile":
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(*(each[: self.inner_size] for each in self.all_limits))
+
+    def base_table(self, position: Vector, sign: int = 1, exact: bool = False) -> FeatureTable:
+        """The table of every moment, equilibrium conditions included."""
+        return self.sample.table(self.whole, position, sign, 0.0 if exact else self.bandwidth)
+
+    def _padded(self, point: Tilting) -> Vector:
+        return np.pad(point.coefficients, (0, len(self.region.constraint_lower)))
+
+    def evaluate(
+        self, aim: Aim, position: Vector, near: Trial | None = None, floor: float = -math.inf
+    ) -> Trial:
+        """The inner optimum, started from that of `near`. Its value is -inf if unsolved or below `floor`."""
+        table = self.sample.table(self.features, position, aim.sign, self.bandwidth)
+        start, centre = None if near is None else near.detail.point, aim.sign * table.centre
+        if aim.budget is None:
+            point = least_divergence(table, self.limits, start=start, ceiling=min(-floor, 1e6))
+            value = point.value
+        else:
+            point = largest_mean(
+                table, self.limits, aim.budget, self.spread, start=start, floor=floor - centre
+            )
+            value = point.value + centre
+        constraints = self.region.constraint_lower
+        if point.solved and len(constraints):
+            means = self.base_table(position, aim.sign).sums(self._padded(point), False)[1]
+            constraints = means[1 + self.inner_size :]
+        solved = Solved(table, point, centre + point.means[0])
+        return Trial(position, value if point.solved else -math.inf, constraints, solved)
+
+    def slopes(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+        """`FeatureTable.slopes` for every moment, under the trial's distribution."""
+        table, point, _ = trial.detail
+        return self.base_table(trial.position, table.sign).slopes(self._padded(point))
+
+    def differentiate(self, aim: Aim, trial: Trial, shifts: bool = False) -> tuple[Vector, np.ndarray]:
+        """Derivatives of the value and the side constraints: in the parameters, or in shifts of the limits."""
+        table, point, _ = trial.detail
+        unit = 1.0 if aim.budget is None else point.tilt
+        if not len(trial.constraints):
+            gradient = point.multipliers if shifts else table.gradient(point.coefficients)
+            return gradient / unit, np.zeros((0, len(gradient)))
+        coefficients, split = self._padded(point), 1 + self.inner_size
+        direct, indirect = (-np.eye(len(coefficients))[:, 1:], 0.0) if shifts else self.slopes(trial)
+        total, gradient = direct + indirect, coefficients @ direct
+        # The implicit function theorem: the binding moments go on holding, and the budget on being spent.
+        slope, variance = project_target(point, self.limits)
+        tilt = np.zeros_like(gradient)
+        if aim.budget is not None and aim.budget.give:
+            moved = total[0] - slope @ total[1:split]
+            tilt = (gradient - point.tilt * moved) / (point.tilt * variance + aim.budget.give / point.tilt)
+        multipliers = self._solve_binding(point, total[1:split]) + np.outer(slope, tilt)
+        hessian = self.base_table(trial.position, aim.sign).sums(coefficients)[2]
+        assert hessian is not None
+        return gradient / unit, total[split:] + hessian[split:, :split] @ np.vstack([tilt, -multipliers])
+
+    def _solve_binding(self, point: Tilting, right: np.ndarray) -> np.ndarray:
+        free, solution = binding(point.multipliers, *self.limits[:2]), np.zeros_like(right)
+        hessian, ridge = point.hessian[1:, 1:], ridge_for(point.hessian, self.limits)
+        solution[free] = solve_regularised(hessian[np.ix_(free, free)], right[free], ridge[free])
+        return solution
+
+    def geometry(self, trial: Trial) -> "Geometry":
+        """The local quadratic model of the divergence and the target."""
+        point, (direct, _) = trial.detail.point, self.slopes(trial)
+        moments, standardised = direct[1 : 1 + self.inner_size], direct[1:] / self.all_limits.scale[:, None]
+        # Slack inequalities and side constraints add no curvature here, but they do bound a sensible step.
+        metric = moments.T @ self._solve_binding(point, moments) + 0.02 * standardised.T @ standardised
+        diagonal = np.diag(metric)
+        metric += np.diag(np.where(diagonal > 0, 1e-7 * diagonal, 0.1 / (1 + np.abs(trial.position)) ** 2))
+        slope, variance = project_target(point, self.limits)
+        return Geometry((metric + metric.T) / 2, direct[0] - slope @ moments, variance)
+
+    def callbacks(self, aim: Aim) -> tuple[functools.partial, functools.partial]:
+        return functools.partial(self.evaluate, aim), functools.partial(self.differentiate, aim)
+
+
+class Geometry(NamedTuple):
+    """The Gauss-Newton Hessian of the divergence; the target's slope; its variance given the moments."""
+
+    metric: Matrix
+    slope: Vector
+    variance: float
+
+    def reach(self, room: float) -> float:
+        """How far the target moves, to first order, if the divergence may rise by `room`."""
+        moved = solve_regularised(self.metric, self.slope, 1e-14 * np.diag(self.metric))
+        return math.sqrt(2 * room * max(self.variance + self.slope @ moved, 0))

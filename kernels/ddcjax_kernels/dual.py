@@ -1,0 +1,58 @@
+"""The dual of a moment problem with a divergence penalty: S(c) = Σᵢ wᵢ φ*(aᵢ′c) and its derivatives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ddcjax_kernels.conjugates import Conjugate
+from ddcjax_kernels.draws import sum_blocks
+
+
+class DualSums(NamedTuple):
+    """S, its gradient (the means of the features under the tilted weights) and its Hessian."""
+
+    value: Float[Array, "*batch"]
+    gradient: Float[Array, "*batch features"]
+    hessian: Float[Array, "*batch features features"] | None
+
+
+def over_batch(function: Callable[[Array], DualSums], coefficients: Array) -> DualSums:
+    """Map a function of one vector of coefficients over any leading axes."""
+    for _ in coefficients.shape[:-1]:
+        function = jax.vmap(function)
+    return function(coefficients)
+
+
+def dual_sums(
+    conjugate: Callable[[Array], Conjugate],
+    coefficients: Float[Array, "*batch features"],
+    rows: Float[Array, "devices blocks size columns"],
+    weights: Float[Array, "devices blocks size"],
+    *,
+    features: Callable[[Array], Array] | None = None,
+    hessian: bool = True,
+) -> DualSums:
+    """The dual's value, gradient and Hessian in one pass over blocks from `split_draws`.
+
+    `rows` are the features aᵢ themselves, or draws that `features` turns into them a block at a time,
+    so that the whole table is never held. Leading axes of `coefficients` are a batch (of neighbourhood
+    sizes, starts or replicates) that shares each block.
+    """
+
+    def block_sums(block: Array, mass: Array) -> DualSums:
+        table = block if features is None else features(block)
+
+        def one(vector: Array) -> DualSums:
+            value, ratio, curvature = conjugate(table @ vector)
+            second = None
+            if hessian:
+                scaled = table * jnp.sqrt(mass * curvature)[:, None]
+                second = scaled.T @ scaled
+            return DualSums(jnp.sum(mass * value), (mass * ratio) @ table, second)
+
+        return over_batch(one, coefficients)
+
+    return sum_blocks(block_sums, rows, weights)
