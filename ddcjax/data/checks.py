@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddcjax.data import limits
+from ddcjax.data.arrays import blocks
 from ddcjax.data.names import counted, label
 from ddcjax.errors import InputError
 
@@ -25,19 +26,28 @@ def refuse(bad: np.ndarray, values: Any, name: str, place: Place, remedy: str) -
 
 
 def whole_numbers(values: np.ndarray, name: str, place: Place, remedy: str = "") -> np.ndarray:
-    """`values` as 64-bit integers: 3.0 is 3, and 3.5 is an error."""
+    """`values` as integers of 32 or 64 bits: 3.0 is 3, and 3.5 is an error."""
     if values.dtype.kind == "f":
         bad = ~(np.abs(values) <= 2**53) | (values != np.rint(values))
         refuse(bad, values, name, place, f"It must be a whole number. {remedy}".strip())
     elif values.dtype.kind not in "iub":
         raise InputError(f"{name} must hold whole numbers, not {values.dtype}. Use read_panel for dates.")
-    return values.astype(np.int64, copy=False)
+    return values if values.dtype == np.int32 else values.astype(np.int64, copy=False)
+
+
+def _in_order(unit: np.ndarray, period: np.ndarray, follows: np.ufunc) -> bool:
+    for rows in blocks(len(unit) - 1):
+        this, following = unit[rows], unit[1:][rows]
+        if not ((following > this) | ((following == this) & follows(period[1:][rows], period[rows]))).all():
+            return False
+    return True
 
 
 def sorting_order(unit: np.ndarray, period: np.ndarray) -> np.ndarray | None:
     """The stable order by unit and period, or None if the rows are in it already."""
-    if ((unit[1:] > unit[:-1]) | ((unit[1:] == unit[:-1]) & (period[1:] >= period[:-1]))).all():
+    if _in_order(unit, period, np.greater_equal):
         return None
+    unit, period = unit.astype(np.int64, copy=False), period.astype(np.int64, copy=False)
     rows, span = len(unit), int(period.max()) - int(period.min()) + 1
     if (int(unit.max()) - int(unit.min()) + 1) * span * rows >= 2**63:
         return np.lexsort((period, unit))
@@ -83,6 +93,11 @@ def checked_weights(values: np.ndarray, name: str, place: Place) -> np.ndarray:
     return values.astype(np.float64, copy=False)
 
 
+def _require_positions(codes: np.ndarray, count: int, name: str, place: Place) -> None:
+    if codes.min() < 0 or codes.max() >= count:
+        refuse((codes < 0) | (codes >= count), codes, name, place, f"It must be a position in {name}_labels.")
+
+
 def checked_fields(panel: "Panel") -> dict[str, Any]:
     """The fields of a panel under construction, converted, checked and sorted."""
     arrays = _arrays(panel)
@@ -93,7 +108,8 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
     for name in ("period", "state", "increment"):
         if name in arrays:
             arrays[name] = whole_numbers(arrays[name], name, place)
-    refuse(arrays["state"] < 0, arrays["state"], "state", place, "States count from 0.")
+    if arrays["state"].min() < 0:
+        refuse(arrays["state"] < 0, arrays["state"], "state", place, "States count from 0.")
     limits.STATES.check(arrays["state"].max() + 1.0, f"State {arrays['state'].max():,}")
     if "increment" in arrays:
         steps = arrays["increment"]
@@ -107,23 +123,22 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
     arrays["choice"] = choice = whole_numbers(arrays["choice"], "choice", place)
     if choice_labels is not None:
         choice_labels = tuple(map(str, choice_labels))
-        outside = (choice < 0) | (choice >= len(choice_labels))
-        refuse(outside, choice, "choice", place, f"It must be a position in {choice_labels}.")
+        _require_positions(choice, len(choice_labels), "choice", place)
 
     unit_labels = None if panel.unit_labels is None else np.asarray(panel.unit_labels)
     if arrays["unit"].dtype.kind == "i":
         arrays["unit"] = unit = arrays["unit"].astype(np.int64, copy=False)
         if unit_labels is not None:
-            outside = (unit < 0) | (unit >= len(unit_labels))
-            refuse(outside, unit, "unit", place, "It must be a position in unit_labels.")
+            _require_positions(unit, len(unit_labels), "unit", place)
     else:
         arrays["unit"], unit_labels = _factorised(arrays["unit"], "unit", place)
 
-    order = sorting_order(arrays["unit"], arrays["period"])
+    tidy = _in_order(arrays["unit"], arrays["period"], np.greater)
+    order = None if tidy else sorting_order(arrays["unit"], arrays["period"])
     if order is not None:
         arrays = {"row": order} | {name: array[order] for name, array in arrays.items()}
     unit, period = arrays["unit"], arrays["period"]
-    repeated = repeats(unit, period)
+    repeated = [] if tidy else repeats(unit, period)
     if len(repeated):
         row = int(repeated[0])
         name = label(unit[row] if unit_labels is None else unit_labels[unit[row]])
@@ -133,7 +148,7 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
             "drop_duplicates=True to keep the first of each."
         )
 
-    starts = np.flatnonzero(np.append(True, unit[1:] != unit[:-1]))
+    starts = np.append(0, np.flatnonzero(unit[1:] != unit[:-1]) + 1)
     present = unit[starts]
     if present[0] != 0 or present[-1] != len(present) - 1:
         arrays["unit"] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(unit)))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ddcjax.data.arrays import blocks, index_type, looked_up, zeros
 from ddcjax.data.checks import refuse
 from ddcjax.data.names import find, label
 from ddcjax.data.numerals import Notation, parse_numbers, which_missing, which_numbers
@@ -97,13 +98,16 @@ def _coded(series: pd.Series, ordered: bool) -> tuple[np.ndarray, np.ndarray | N
         return dates.tz_localize(None).to_numpy().astype("datetime64[D]"), None
     if kind in "iub" and not series.hasnans:
         if kind != "u" or not len(series) or series.max() < 2**63:
-            return series.to_numpy(dtype=np.int64), None
+            return series.to_numpy(dtype=np.int32 if series.dtype == np.int32 else np.int64), None
     elif kind in "iubf":
         return series.to_numpy(dtype=np.float64, na_value=np.nan), None
     if isinstance(series.dtype, pd.CategoricalDtype):
         codes, values = series.array.codes, series.array.categories
         used = np.zeros(len(values) + 1, dtype=bool)
-        used[codes] = True
+        for rows in blocks(len(codes)):
+            used[codes[rows]] = True
+            if len(used) < 1000 and used[:-1].all():
+                break
         used = used[:-1]
     else:
         try:
@@ -112,9 +116,9 @@ def _coded(series: pd.Series, ordered: bool) -> tuple[np.ndarray, np.ndarray | N
             raise InputError(f"Column {series.name!r} holds lists. Give one value per cell.") from None
         used = np.ones(len(values), dtype=bool)
     texts = np.array([as_text(value) for value in values[used].to_numpy(dtype=object)], dtype=object)
-    merged = np.full(len(values) + 1, -1)
+    merged = np.full(len(values) + 1, -1, index_type(len(values)))
     merged[:-1][used], texts = pd.factorize(texts, sort=not ordered)
-    return merged[codes], texts
+    return looked_up(merged, codes), texts
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ class Column:
 
     def missing(self) -> np.ndarray:
         if self.texts is None:
-            return pd.isna(self.values)
+            return zeros(len(self.values), bool) if self.values.dtype.kind == "i" else pd.isna(self.values)
         absent = which_missing(self.texts)
         # Among two-letter codes, NA is Namibia or North America.
         others = self.texts[~absent]

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
+from ddcjax.data.arrays import BLOCK_ROWS, index_type, zeros
 from ddcjax.errors import InputError
-
-_BLOCK_ROWS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,28 +45,25 @@ class Counts:
         object.__setattr__(self, "total", total)
 
 
-def index_type(size: int) -> type[np.signedinteger]:
-    """The narrower of the integer types that can index `size` cells."""
-    return np.int32 if size < 2**31 else np.int64
-
-
 def count_cells(
     cell: np.ndarray, starts: np.ndarray, weight: np.ndarray | None, shape: tuple[int, ...]
 ) -> Counts:
     """Count rows by unit and cell. Unit i has the rows from `starts[i]`, and cell -1 is left out."""
     size, units = math.prod(shape), len(starts) - 1
     index = index_type(max(len(cell), size))
-    columns, entries, ends = np.empty(len(cell), index), np.empty(len(cell)), np.zeros(units + 1, index)
+    columns, entries, ends = zeros(len(cell), index), zeros(len(cell), np.float64), np.zeros(units + 1, index)
     # Blocks of whole units keep the temporaries in cache, whatever the size of the panel.
-    edges = np.unique(np.append(np.searchsorted(starts, np.arange(0, len(cell), _BLOCK_ROWS)), units))
+    edges = np.unique(np.append(np.searchsorted(starts, np.arange(0, len(cell), BLOCK_ROWS)), units))
     for first, last in zip(edges[:-1], edges[1:], strict=True):
         rows, done = slice(starts[first], starts[last]), ends[first]
         offsets = np.arange(last - first + 1, dtype=index_type(int(last - first) * size)) * size
         kept = cell[rows] >= 0
         keys = np.repeat(offsets[:-1], np.diff(starts[first : last + 1]))
-        keys = (keys + cell[rows].astype(keys.dtype))[kept]
+        keys = (keys + cell[rows].astype(keys.dtype, copy=False))[kept]
         if weight is None:
-            keys, sums = np.unique(keys, return_counts=True)
+            keys.sort()
+            runs = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [len(keys) > 0]]))
+            keys, sums = keys.take(runs[:-1]), np.diff(runs)
         else:
             keys, position = np.unique(keys, return_inverse=True)
             sums = np.bincount(position, weight[rows][kept], len(keys))

@@ -4,13 +4,15 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from ddcjax.data import sniffing
+from ddcjax.data import limits, sniffing
+from ddcjax.data.arrays import zeros
 from ddcjax.data.columns import Format, Table, positions
 from ddcjax.data.files import as_utf8
 from ddcjax.data.numerals import Notation, decimal_mark, is_number
@@ -18,7 +20,7 @@ from ddcjax.data.sniffing import Row
 from ddcjax.errors import InputError
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
-_PIECE = 2**23
+_PIECE = 2**20
 
 
 def prepared(data: bytes, name: str, form: Format, wanted: Sequence[str] = ()) -> tuple[bytes, str]:
@@ -129,7 +131,7 @@ def _column_names(header: Row, body: list[Row], name: str, line: int) -> Row:
 
 def _likely_type(sample: list[str], notation: Notation, identifier: bool) -> pa.DataType:
     if all(re.fullmatch("-?(0|[1-9][0-9]*)", cell) for cell in sample):
-        return pa.int64()
+        return pa.int64() if identifier else pa.int32()
     plain = all(map(is_number, sample)) and (notation.stated or decimal_mark(sample)) == "."
     return pa.float64() if plain and not identifier else _TEXT
 
@@ -141,13 +143,15 @@ def _parse_regular(
     end = len(data)
     while end > start and data[end - 1] in b"\n ":
         end -= 1
-    pieces = []
+    pieces, rows = [], 0
     while start < end:
         stop = data.find(b"\n", start + _PIECE, end) + 1 or end
         piece = memoryview(data)[start:stop]
-        pieces.append((piece, int(np.count_nonzero(np.frombuffer(piece, np.uint8) == 10)) + (stop == end)))
-        start = stop
-    for attempt in (types, dict.fromkeys(types, _TEXT)) if pieces else ():
+        lines = int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("\n"))) + (stop == end)
+        pieces.append((piece, slice(rows, rows + lines)))
+        start, rows = stop, rows + lines
+    wider = {i: pa.int64() if kind == pa.int32() else kind for i, kind in types.items()}
+    for attempt in (types, wider, dict.fromkeys(types, _TEXT)) if pieces else ():
         try:
             return _parse_pieces(pieces, delimiter, width, attempt)
         except pa.ArrowInvalid as error:
@@ -157,36 +161,56 @@ def _parse_regular(
 
 
 def _parse_pieces(
-    pieces: list[tuple[memoryview, int]], delimiter: str, width: int, types: dict[int, pa.DataType]
-) -> dict[int, pd.Series] | None:
-    """Numbers go straight into their final arrays, so that no column is held twice."""
-    reading = pyarrow.csv.ReadOptions(column_names=list(map(str, range(width))))
+    pieces: list[tuple[memoryview, slice]], delimiter: str, width: int, types: dict[int, pa.DataType]
+) -> dict[int, pd.Series]:
+    """Parse on all cores, straight into the final arrays, so that no column is held twice."""
+    reading = pyarrow.csv.ReadOptions(
+        column_names=list(map(str, range(width))), use_threads=False, block_size=2 * limits.LINE_LENGTH.most
+    )
     parsing = pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False)
     converting = pyarrow.csv.ConvertOptions(
         column_types={str(i): kind for i, kind in types.items()},
         include_columns=list(map(str, types)),
         null_values=[""],
     )
-    rows, done = sum(lines for _, lines in pieces), 0
-    numbers = {i: np.empty(rows, kind.to_pandas_dtype()) for i, kind in types.items() if kind != _TEXT}
-    nulls = {i: np.zeros(rows, bool) for i in numbers}
-    texts = {i: list[pa.Array]() for i in types if i not in numbers}
-    for piece, lines in pieces:
-        table = pyarrow.csv.read_csv(pa.BufferReader(piece), reading, parsing, converting)
-        if table.num_rows != lines:
-            return None
-        for i, chunks in texts.items():
-            chunks += table[str(i)].chunks
-        for i, values in numbers.items():
-            column = table[str(i)]
-            if column.null_count:
-                nulls[i][done : done + lines], column = column.is_null(), column.fill_null(0)
-            np.concatenate([chunk.to_numpy() for chunk in column.chunks], out=values[done : done + lines])
-        done += lines
-    columns = {i: pa.chunked_array(chunks).to_pandas() for i, chunks in texts.items()}
-    for i, values in numbers.items():
-        masked = pd.arrays.IntegerArray if values.dtype.kind == "i" else pd.arrays.FloatingArray
-        if values.dtype.kind == "f":
-            nulls[i] |= np.isnan(values)
-        columns[i] = pd.Series(masked(values, nulls[i]) if nulls[i].any() else values, copy=False)
+    length = pieces[-1][1].stop
+    values = {
+        i: zeros(length, np.int32 if kind == _TEXT else kind.to_pandas_dtype()) for i, kind in types.items()
+    }
+    nulls: dict[int, np.ndarray] = {}
+
+    def parse(piece: memoryview, rows: slice) -> dict[int, pa.Array]:
+        table, texts = pyarrow.csv.read_csv(pa.BufferReader(piece), reading, parsing, converting), {}
+        if table.num_rows != rows.stop - rows.start:
+            raise pa.ArrowInvalid("A cell spans lines.")
+        for i, chunked in zip(types, table.columns, strict=True):
+            column = chunked.chunk(0) if chunked.num_chunks == 1 else chunked.combine_chunks()
+            if types[i] == _TEXT:
+                column, texts[i] = column.indices, column.dictionary
+            elif column.null_count:
+                nulls.setdefault(i, zeros(length, bool))[rows] = column.is_null()
+                column = column.fill_null(0)
+            values[i][rows] = column.to_numpy()
+        return texts
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        texts = list(pool.map(parse, *zip(*pieces, strict=True)))
+    columns = {}
+    for i, column in values.items():
+        if types[i] == _TEXT:
+            column = _categories(column, [each[i] for each in texts], [rows for _, rows in pieces])
+        elif i in nulls and column.dtype.kind == "i":
+            column = pd.arrays.IntegerArray(column, nulls[i])
+        elif i in nulls:
+            column[nulls[i]] = np.nan
+        columns[i] = pd.Series(column, copy=False)
     return columns
+
+
+def _categories(codes: np.ndarray, texts: list[pa.Array], pieces: list[slice]) -> pd.Categorical:
+    """One coding for a column whose pieces each index their own texts."""
+    merged = pa.concat_arrays([each.cast(pa.large_string()) for each in texts]).dictionary_encode()
+    recodings = np.split(merged.indices.to_numpy(), np.cumsum([len(each) for each in texts[:-1]], dtype=int))
+    for rows, recoding in zip(pieces, recodings, strict=True):
+        codes[rows] = recoding.take(codes[rows])
+    return pd.Categorical.from_codes(codes, pd.Index(merged.dictionary.to_pandas()), validate=False)

@@ -53,7 +53,7 @@ def read_table(
     for name, series in table.columns.items():
         column = table.column(name)
         if column.texts is None:
-            frame[name] = column.values
+            frame[name] = column.values.astype(np.int64) if column.values.dtype == np.int32 else column.values
             continue
         missing = column.missing()
         present = replace(table, columns={name: series})

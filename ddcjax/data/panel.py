@@ -11,7 +11,8 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
 from ddcjax.data import limits
-from ddcjax.data.counts import Counts, count_cells, index_type
+from ddcjax.data.arrays import blocks, index_type, looked_up, zeros
+from ddcjax.data.counts import Counts, count_cells
 from ddcjax.data.names import counted, find, label
 from ddcjax.errors import DataWarning, InputError, require_known, suggestion, warn
 
@@ -53,8 +54,8 @@ class Origin:
 class Panel:
     """States and choices of units over time, sorted by unit and period.
 
-    Build one with `read_panel`, or from arrays of one length and in any order. Sorted 64-bit arrays
-    are checked but not copied.
+    Build one with `read_panel`, or from arrays of one length and in any order. Sorted arrays are
+    checked but not copied. `unit` has 64 bits; the other whole numbers have 32 or 64.
 
     Attributes:
         unit: Any identifiers on the way in; then codes from 0, which index `unit_labels`.
@@ -140,11 +141,9 @@ class Panel:
     @cached_property
     def has_next(self) -> Bool[np.ndarray, " rows"]:
         """Whether the next row is the same unit one period later."""
-        follows = np.zeros(len(self), dtype=bool)
-        # In blocks, so that the differences of a long panel are never held at once.
-        for start in range(0, len(self), 2**16):
-            steps = np.diff(self.period[start : start + 2**16 + 1])
-            follows[start : start + len(steps)] = steps == 1
+        follows = zeros(len(self), bool)
+        for rows in blocks(len(self) - 1):
+            follows[rows] = self.period[1:][rows] - self.period[rows] == 1
         follows[self.unit_starts[1:] - 1] = False
         return follows
 
@@ -156,6 +155,7 @@ class Panel:
         columns = {"unit": self.unit_labels[self.unit], "period": self.period, "state": self.state}
         columns |= {"choice": choice, "weight": self.weight, "increment": self.increment}
         frame = pd.DataFrame({name: column for name, column in columns.items() if column is not None})
+        frame = frame.astype({name: np.int64 for name in frame if frame[name].dtype == np.int32})
         if any(variable.closed for variable in self.variables):
             for name, values in self.state_variables.items():
                 frame[f"{name}_value" if name in frame else name] = values.to_numpy()[self.state]
@@ -188,7 +188,7 @@ class Panel:
             return codes
         if found == list(range(len(found))):
             return self.choice
-        codes = np.array([-1 if position is None else position for position in found])[self.choice]
+        codes = looked_up(np.array([-1 if at is None else at for at in found], np.int32), self.choice)
         if codes.min() < 0:
             row = int(codes.argmin())
             name = self.choice_labels[self.choice[row]]
@@ -213,7 +213,8 @@ class Panel:
     def choice_counts(self, n_states: int, actions: Sequence[str], skip_first: bool = False) -> Counts:
         """Counts by (state, action). `skip_first` leaves out each unit's first row, as Rust (1987) does."""
         self._check_states(n_states)
-        cell = np.multiply(self.state, len(actions), dtype=index_type(n_states * len(actions)))
+        cell = zeros(len(self), index_type(n_states * len(actions)))
+        np.multiply(self.state, len(actions), out=cell, dtype=cell.dtype)
         cell += self.choice_codes(actions)
         if skip_first:
             cell[self.unit_starts[:-1]] = -1
@@ -294,9 +295,8 @@ class Panel:
 
     def _transition_cells(self, n_states: int, actions: Sequence[str]) -> np.ndarray:
         self._check_states(n_states)
-        cell = np.multiply(
-            self.choice_codes(actions), n_states, dtype=index_type(len(actions) * int(n_states) ** 2)
-        )
+        cell = zeros(len(self), index_type(len(actions) * int(n_states) ** 2))
+        np.multiply(self.choice_codes(actions), n_states, out=cell, dtype=cell.dtype)
         cell += self.state
         cell *= n_states
         cell[:-1] += self.state[1:]

@@ -66,7 +66,7 @@ def _looks_like_years(numbers: np.ndarray) -> bool:
 
 
 def _in_steps(numbers: np.ndarray, step: float, column: Column) -> np.ndarray:
-    steps = (numbers - numbers.min()) / step
+    steps = (numbers - float(numbers.min())) / step
     # Months written as 1985.083 are rounded, whereas whole numbers must fall on the steps exactly.
     off = np.abs(steps - np.rint(steps)) > (0 if float(step).is_integer() else 0.1)
     remedy = f"It is not a whole number of steps of {step:g} from {numbers.min():g}. Check period_step."

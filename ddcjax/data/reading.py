@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -127,7 +128,7 @@ def _complete_rows(table: Table, required: list[str], drop: bool) -> tuple[Table
     """The table without empty rows and, on request, without incomplete ones; and how many of those."""
     columns = {name: table.column(name) for name in required}
     missing = {name: column.missing() for name, column in columns.items()}
-    incomplete, count = np.logical_or.reduce(list(missing.values())), 0
+    incomplete, count = reduce(np.logical_or, missing.values()), 0
     if incomplete.any():
         blank = np.logical_and.reduce([column.blank() for column in columns.values()])
         faulty = incomplete & ~blank

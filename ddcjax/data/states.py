@@ -71,9 +71,10 @@ def _value_labels(column: Column, values: np.ndarray) -> tuple[str, ...] | None:
 def _numbered(column: Column, first: int) -> Coded:
     numbers = _whole(column)
     remedy = f"States count from {first}. Check first_state, or list the column's values in levels."
-    refuse(numbers < first, numbers, column.name, column.place, remedy)
+    if numbers.min() < first:
+        refuse(numbers < first, numbers, column.name, column.place, remedy)
     limits.STATES.check(numbers.max() + 1.0 - first, f"{column.holds(int(numbers.argmax()))}, which")
-    values = np.arange(first, numbers.max() + 1)
+    values = np.arange(first, int(numbers.max()) + 1)
     variable = StateVariable(column.name, values, _value_labels(column, values), closed=False)
     return numbers - first if first else numbers, variable
 
@@ -112,6 +113,7 @@ def _levelled(column: Column, levels: Any) -> Coded:
         return _named_levels(column, levels)
     if levels is None:
         codes, values = pd.factorize(_whole(column), sort=True)
+        values = values.astype(np.int64)
     else:
         values, numbers = np.array(levels), column.numbers()
         if values.ndim != 1 or values.dtype.kind not in "iufb" or not np.isfinite(values).all():

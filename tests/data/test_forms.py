@@ -212,6 +212,7 @@ def test_a_stray_word_among_numbered_units_is_reported(tmp_path):
 def test_a_fault_far_below_the_sniffed_lines_is_located(tmp_path):
     lines = [f"1,{month},0,keep,1" for month in range(1000)]
     assert read(saved(tmp_path, text(HEADER, *lines, "1,1000,2.0,keep,1.5"))).weight[-1] == 1.5
+    assert read(saved(tmp_path, text(HEADER, *lines, f"1,{2**40},0,keep,1"))).period[-1] == 2**40
     with pytest.raises(dj.InputError, match="'state' holds 'two' in line 1003 of panel.csv"):
         read(saved(tmp_path, text(HEADER, "", *lines, "1,1000,two,keep,1")))
 
