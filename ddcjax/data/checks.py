@@ -138,7 +138,7 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
     if order is not None:
         arrays = {"row": order} | {name: array[order] for name, array in arrays.items()}
     unit, period = arrays["unit"], arrays["period"]
-    repeated = [] if tidy else repeats(unit, period)
+    repeated = np.array([]) if tidy else repeats(unit, period)
     if len(repeated):
         row = int(repeated[0])
         name = label(unit[row] if unit_labels is None else unit_labels[unit[row]])
