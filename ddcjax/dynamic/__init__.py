@@ -1,5 +1,5 @@
 """Dynamic discrete choice models: solving, simulating and counterfactuals."""
 
-from ddcjax.dynamic import shocks
+from ddcjax.dynamic import shocks, transitions
 
-__all__ = ["shocks"]
+__all__ = ["shocks", "transitions"]

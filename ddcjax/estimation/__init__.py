@@ -1,1 +1,5 @@
-"""Problems, estimators and fits."""
+"""Problems, estimators and fits. The names are listed in ``__init__.pyi`` and load on first use."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

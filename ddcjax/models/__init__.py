@@ -1,1 +1,16 @@
 """Bundled models. Each is an ordinary user of the public interface."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__,
+    submodules=[
+        "bus",
+        "entry_exit",
+        "entry_game",
+        "life_cycle",
+        "marital_premium",
+        "matching",
+        "static_choice",
+    ],
+)

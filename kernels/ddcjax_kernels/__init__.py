@@ -1,5 +1,31 @@
-"""Arrays in, arrays out."""
+"""The numerical back end of ddcjax: arrays in, arrays out, and no global setting changed."""
 
+from ddcjax_kernels.api import (
+    BellmanSolution,
+    Values,
+    bellman_step,
+    policy_value,
+    solve_bellman,
+    stationary_distribution,
+)
 from ddcjax_kernels.choice import Choice, logit
+from ddcjax_kernels.operators import Banded, Dense, Kronecker, LowRank, Sparse, Terminal
+from ddcjax_kernels.structure import as_operator
 
-__all__ = ["Choice", "logit"]
+__all__ = [
+    "Banded",
+    "BellmanSolution",
+    "Choice",
+    "Dense",
+    "Kronecker",
+    "LowRank",
+    "Sparse",
+    "Terminal",
+    "Values",
+    "as_operator",
+    "bellman_step",
+    "logit",
+    "policy_value",
+    "solve_bellman",
+    "stationary_distribution",
+]

@@ -1,0 +1,2 @@
+from .local import Sensitivity as Sensitivity
+from .sweeps import Sweep as Sweep

@@ -1,0 +1,265 @@
+"""Counterfactual changes to a model, and the quantities that describe their effect."""
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ddcjax.dynamic.checks import check_stationary
+from ddcjax.dynamic.equations import State
+from ddcjax.dynamic.model import Model, as_transitions
+from ddcjax.dynamic.solution import Solution, require_model, solution_at, solve
+from ddcjax.errors import InputError, require_known, suggestion
+from ddcjax.runtime.packing import Params, as_count, as_numbers, as_params
+from ddcjax.runtime.tracing import Function
+from ddcjax_kernels.arrays import is_traced
+
+
+class Counterfactual(eqx.Module):
+    """A change to a model. With no arguments it is the model as estimated.
+
+    Args:
+        params: A function from the parameters to the changed ones, or a dict of new values. Those that
+            it leaves out keep their values.
+        utility: A new utility function. It sees the changed parameters.
+        transitions: New transitions, in any form that `Model` takes.
+        model: A whole new model, which may have other actions and states.
+    """
+
+    params: Any
+    utility: Function | None
+    transitions: Any
+    model: Model | None
+
+    def __init__(
+        self,
+        *,
+        params: Callable[[Params], Mapping[str, Any]] | Mapping[str, Any] | None = None,
+        utility: Callable[[Params], Any] | None = None,
+        transitions: Any = None,
+        model: Model | None = None,
+    ) -> None:
+        if isinstance(params, Mapping):
+            self.params = as_params(params, "the counterfactual's params")
+        else:
+            self.params = None if params is None else Function(params, "The counterfactual's params")
+        self.utility = None if utility is None else Function(utility, "The counterfactual's utility")
+        self.transitions = None if transitions is None else as_transitions(transitions)
+        if model is not None:
+            require_model(model)
+        self.model = model
+
+    @property
+    def changes_nothing(self) -> bool:
+        return all(part is None for part in (self.params, self.utility, self.transitions, self.model))
+
+    def apply(self, model: Model, params: Params) -> tuple[Model, Params]:
+        """The model and the parameters after the change."""
+        changed = self.params(params) if isinstance(self.params, Function) else self.params or {}
+        if not isinstance(changed, Mapping):
+            raise InputError(
+                f"The counterfactual's params must return a dict, not a {type(changed).__name__}."
+            )
+        parts = {"utility": self.utility, "transitions": self.transitions}
+        model = (self.model or model).replace(
+            **{name: part for name, part in parts.items() if part is not None}
+        )
+        return model, {**params, **changed}
+
+    def solve(self, model: Model, params: Mapping[str, Any]) -> Solution:
+        """The solution after the change."""
+        params = as_params(params, "params")
+        self.check(model, params)
+        return solve(*self.apply(model, params))
+
+    def check(self, model: Model, params: Params) -> Any:
+        """Raise unless the changed model makes sense. Return where each of its actions is available."""
+        model, changed = self.apply(model, params)
+        try:
+            available = model.check(changed)
+        except InputError as error:
+            raise InputError(f"In the counterfactual: {error}") from error
+        for name in changed.keys() - params.keys():
+            if not _reads(model, changed, name):
+                raise InputError(
+                    f"The counterfactual sets {name!r}, which the model never reads. {suggestion(name, params)}"
+                )
+        return available
+
+    def welfare_change(self, weights: Any = "mean") -> "WelfareChange":
+        """The change in the value function, averaged over states.
+
+        `weights` is "mean", "stationary" (the long-run distribution before the change), or one weight
+        per state, which are scaled to sum to one. If the change alters the number of states, give a
+        pair: the weights before and after.
+        """
+        return WelfareChange(self, weights)
+
+    def choice_probability(
+        self, state: int | None = None, action: str | int | None = None
+    ) -> "ChoiceProbability":
+        """The probability of `action` in `state` after the change. Leave either out to get them all."""
+        return ChoiceProbability(self, _as_state(state), action)
+
+    def long_run_demand(self, action: str | int) -> "LongRunDemand":
+        """The share of periods in which `action` is taken in the long run, after the change."""
+        return LongRunDemand(self, action)
+
+    def value(self, state: int | None = None) -> "Value":
+        """The value function after the change, in one state or in all."""
+        return Value(self, _as_state(state))
+
+
+def _as_state(state: int | None) -> int | None:
+    return None if state is None else as_count(state, "state", least=0)
+
+
+def _reads(model: Model, params: Params, name: str) -> bool:
+    """Whether the parameter enters any operation of the model."""
+
+    def numbers(value: Array) -> Any:
+        return eqx.filter(model.bellman({**params, name: value}), eqx.is_array)
+
+    try:
+        jaxpr = jax.make_jaxpr(numbers)(jnp.asarray(params[name], float)).jaxpr
+    except InputError:
+        return True
+    used = [*jaxpr.outvars, *(variable for equation in jaxpr.eqns for variable in equation.invars)]
+    return any(variable is jaxpr.invars[0] for variable in used)
+
+
+class Scenario(NamedTuple):
+    """A model, its parameters, and the root of its equations."""
+
+    model: Model
+    params: Params
+    state: State
+
+    def solution(self) -> Solution:
+        return solution_at(self.model.bellman(self.params), self.state, self.model.actions)
+
+
+class Target(eqx.Module):
+    """A quantity that depends on solved models. Targets of one counterfactual share its solution."""
+
+    counterfactual: Counterfactual
+
+    def needs(self) -> tuple[Counterfactual, ...]:
+        """The changes whose solutions `evaluate` takes."""
+        return (self.counterfactual,)
+
+    @abc.abstractmethod
+    def evaluate(self, *scenarios: Scenario) -> Array: ...
+
+    def check(self, model: Model, params: Params) -> None:
+        """Raise unless the target is defined. Errors of shape are left to `evaluate`."""
+
+    def __call__(self, model: Model, params: Mapping[str, Any]) -> Array:
+        """The target at these parameters, with no estimation."""
+        given, scenarios = as_params(params, "params"), []
+        self.check(model, given)
+        for change in self.needs():
+            solution = change.solve(model, given)
+            scenarios.append(
+                Scenario(*change.apply(model, given), solution.relative_value.at[0].set(solution.gain))
+            )
+        return self.evaluate(*scenarios)
+
+
+def _require_stationary(change: Counterfactual, model: Model, params: Params) -> None:
+    available = change.check(model, params)
+    model, params = change.apply(model, params)
+    operators = model.operators(params)
+    if available is not None and not is_traced(operators):
+        check_stationary(operators, available)
+
+
+def _in_state(array: Array, state: int | None) -> Array:
+    if state is not None and state >= len(array):
+        raise InputError(f"State {state} is out of range: the states are 0 to {len(array) - 1}.")
+    return array if state is None else array[state]
+
+
+def _as_weights(weights: Any) -> Any:
+    if isinstance(weights, str):
+        require_known(weights, ("mean", "stationary"), "weights")
+        return weights
+    if not is_traced(weights):
+        weights = as_numbers(weights, "weights")
+        if weights.ndim != 1 or weights.min(initial=0) < 0 or not weights.any():
+            raise InputError("weights must hold one number per state, none negative and not all zero.")
+    return weights / weights.sum()
+
+
+class WelfareChange(Target):
+    weights: Any
+    weights_after: Any
+
+    def __init__(self, counterfactual: Counterfactual, weights: Any) -> None:
+        is_pair = (
+            isinstance(weights, tuple | list) and len(weights) == 2 and all(np.ndim(each) for each in weights)
+        )
+        self.counterfactual = counterfactual
+        self.weights = _as_weights(weights[0] if is_pair else weights)
+        self.weights_after = _as_weights(weights[1]) if is_pair else None
+
+    def needs(self) -> tuple[Counterfactual, ...]:
+        return Counterfactual(), self.counterfactual
+
+    def check(self, model: Model, params: Params) -> None:
+        if isinstance(self.weights, str) and self.weights == "stationary":
+            _require_stationary(Counterfactual(), model, params)
+
+    def evaluate(self, *scenarios: Scenario) -> Float[Array, ""]:
+        before, after = (scenario.solution() for scenario in scenarios)
+        weights, sizes = self.weights, (len(before.value), len(after.value))
+        if isinstance(weights, str):
+            weights = (
+                before.stationary_distribution() if weights == "stationary" else np.ones(sizes[0]) / sizes[0]
+            )
+        weights_after = weights if self.weights_after is None else self.weights_after
+        if (len(weights), len(weights_after)) != sizes:
+            raise InputError(
+                f"The model has {sizes[0]} states before the change and {sizes[1]} after it, but the weights have "
+                f"{len(weights)} and {len(weights_after)}. If those sizes differ, give weights=(before, after)."
+            )
+        # Two values near beta = 1 are large and close, so subtract before dividing by 1 - beta.
+        beta, beta_after = (scenario.params["beta"] for scenario in scenarios)
+        level = (after.gain - before.gain + before.gain * (beta_after - beta) / (1 - beta)) / (1 - beta_after)
+        return level + weights_after @ after.relative_value - weights @ before.relative_value
+
+
+class ChoiceProbability(Target):
+    state: int | None = eqx.field(static=True)
+    action: str | int | None = eqx.field(static=True)
+
+    def evaluate(self, *scenarios: Scenario) -> Array:
+        probabilities = _in_state(scenarios[0].solution().choice_probabilities, self.state)
+        return (
+            probabilities
+            if self.action is None
+            else probabilities[..., scenarios[0].model.action_index(self.action)]
+        )
+
+
+class LongRunDemand(Target):
+    action: str | int = eqx.field(static=True)
+
+    def check(self, model: Model, params: Params) -> None:
+        _require_stationary(self.counterfactual, model, params)
+
+    def evaluate(self, *scenarios: Scenario) -> Float[Array, ""]:
+        solution, action = scenarios[0].solution(), scenarios[0].model.action_index(self.action)
+        return solution.stationary_distribution() @ solution.choice_probabilities[:, action]
+
+
+class Value(Target):
+    state: int | None = eqx.field(static=True)
+
+    def evaluate(self, *scenarios: Scenario) -> Array:
+        return _in_state(scenarios[0].solution().value, self.state)

@@ -1,0 +1,274 @@
+"""A dynamic discrete choice model."""
+
+import copy
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ddcjax.dynamic import checks
+from ddcjax.dynamic.equations import Equations, State
+from ddcjax.dynamic.estimated import EstimatedTransitions
+from ddcjax.dynamic.shocks import Gumbel, Shocks
+from ddcjax.errors import InputError, require_known, suggestion
+from ddcjax.runtime.packing import Params, as_count
+from ddcjax.runtime.tracing import Function
+from ddcjax_kernels import Choice, Dense, Terminal, as_operator
+from ddcjax_kernels.api import unpack
+from ddcjax_kernels.arrays import is_traced
+from ddcjax_kernels.bellman import Bellman
+from ddcjax_kernels.linear import Factorisation
+from ddcjax_kernels.operators import Operator, summands
+from ddcjax_kernels.roots import Root
+
+
+def as_operators(given: Any, detect: bool) -> tuple[Operator | None, ...]:
+    """One double-precision operator per action. None, for a terminal action, passes through."""
+    if isinstance(given, str | dict) or not hasattr(given, "__len__") or getattr(given, "ndim", 3) != 3:
+        found = f"shape {given.shape}" if hasattr(given, "shape") else f"a {type(given).__name__}"
+        raise InputError(
+            "transitions must be an (actions, states, states) array, a list with one matrix or operator per "
+            f"action, or a function of the parameters that returns one of those; got {found}."
+        )
+    try:
+        operators = tuple(None if each is None else as_operator(each, detect) for each in given)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"transitions: {error}") from error
+    return jax.tree.map(lambda leaf: leaf.astype(float) if eqx.is_inexact_array(leaf) else leaf, operators)
+
+
+def as_transitions(given: Any, detect: bool = True) -> Any:
+    """Transitions as a model holds them: operators, a first-stage estimate, or a function."""
+    if isinstance(given, EstimatedTransitions):
+        return given
+    return Function(given, "transitions") if callable(given) else as_operators(given, detect)
+
+
+class Model(eqx.Module):
+    """An agent who picks one of finitely many actions in each of finitely many states, for ever.
+
+    Args:
+        utility: A JAX function from the dict of all parameters to a (states, actions) array. -inf marks
+            an action that is not available. The discount factor is the parameter "beta".
+        transitions: An (actions, states, states) array; a list of dense or sparse matrices or of
+            operators; an estimate from `ddcjax.transitions`; or a function of the parameters that returns
+            an array or such a list. Rows are today's states.
+        actions: The actions' names. The default is "0", "1", ...
+        terminal: The actions that end the problem. Their matrices are ignored, and may be None.
+        shocks: The distribution of the additive shocks, mean-zero Gumbel by default.
+        n_states: Needed only if transitions is a function and some parameter is an array.
+        detect_structure: Whether to look for banded, triangular and low-rank matrices. The result of a
+            function is never searched, because a zero at one parameter value may not be one at another.
+    """
+
+    utility: Function
+    transitions: Any
+    shocks: Shocks
+    actions: tuple[str, ...] = eqx.field(static=True)
+    terminal: tuple[str, ...] = eqx.field(static=True)
+    n_states: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        utility: Callable[[Params], Any],
+        transitions: Any,
+        actions: Sequence[str] | None = None,
+        *,
+        terminal: Sequence[str | int] | str = (),
+        shocks: Shocks | None = None,
+        n_states: int | None = None,
+        detect_structure: bool = True,
+    ) -> None:
+        self.utility = Function(utility, "utility")
+        self.transitions = as_transitions(transitions, detect_structure)
+        self.shocks = Gumbel() if shocks is None else shocks
+        if not isinstance(self.shocks, Shocks):
+            raise InputError(f"shocks must come from ddcjax.shocks, such as Gumbel(); got {shocks!r}.")
+        self.n_states, n_actions = _dimensions(self.utility, self.transitions, n_states, actions)
+        self.actions = tuple(map(str, range(n_actions) if actions is None else actions))
+        if isinstance(actions, str) or len(set(self.actions)) != len(self.actions):
+            raise InputError(f"actions must be a sequence of different names, not {actions!r}.")
+        terminal = (terminal,) if isinstance(terminal, str | int) else terminal
+        self.terminal = tuple(self.actions[_position(action, self.actions)] for action in terminal)
+
+    def __check_init__(self) -> None:
+        estimated = self.transitions
+        if isinstance(estimated, EstimatedTransitions) and estimated.actions != self.actions:
+            raise InputError(
+                f"The transitions were estimated for the actions {estimated.actions}, but the model has "
+                f"{self.actions}. Give both the same names in the same order."
+            )
+        if isinstance(self.transitions, tuple):
+            operators = self.operators({})
+            if not is_traced(operators):
+                checks.check_transitions(operators, self.actions)
+
+    def replace(self, **fields: Any) -> "Model":
+        """A copy with these fields, which must already be in the form that a model holds."""
+        model = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(model, name, value)
+        return model
+
+    def action_index(self, action: str | int) -> int:
+        """The position of an action given by name or position."""
+        return _position(action, self.actions)
+
+    def operators(self, params: Params) -> tuple[Operator, ...]:
+        """One transition operator per action."""
+        given = self.transitions
+        if isinstance(given, EstimatedTransitions):
+            given = given.operators()
+        elif isinstance(given, Function):
+            given = as_operators(given(params), detect=False)
+        if len(given) != len(self.actions):
+            raise InputError(f"There are {len(given)} transition matrices for the actions {self.actions}.")
+        operators = []
+        for action, operator in zip(self.actions, given, strict=True):
+            if action in self.terminal:
+                operator = Terminal(self.n_states)
+            if operator is None:
+                raise InputError(
+                    f"{action!r} has no transition matrix. Give it one, or list it in terminal=."
+                )
+            if operator.in_size() != self.n_states or operator.out_size() != self.n_states:
+                raise InputError(
+                    f"The transition matrix of {action!r} is {operator.out_size()} x {operator.in_size()}, "
+                    f"but the model has {self.n_states} states."
+                )
+            operators.append(operator)
+        return tuple(operators)
+
+    def flow_utility(self, params: Params) -> Float[Array, "states actions"]:
+        """The utility function's result, with its shape checked."""
+        utility, expected = self.utility(params), (self.n_states, len(self.actions))
+        if getattr(utility, "shape", None) != expected:
+            found = f"shape {utility.shape}" if hasattr(utility, "shape") else f"a {type(utility).__name__}"
+            raise InputError(
+                f"utility must return an array of shape (states, actions) = {expected}, not {found}."
+            )
+        return utility.astype(float)
+
+    def bellman(self, params: Params) -> Bellman:
+        """The model in numbers, for the kernels."""
+        if "beta" not in params:
+            raise InputError(f"The discount factor 'beta' was not given. {_near_miss('beta', params)}")
+        if np.ndim(params["beta"]):
+            raise InputError("beta must be one number. To try several values, use sweep or jax.vmap.")
+        return Bellman(
+            self.flow_utility(params).T,
+            self.operators(params),
+            params["beta"],
+            self.shocks.bind(params).choose,
+        )
+
+    def choice(self, params: Params, state: State) -> Choice:
+        """Choice probabilities, as (actions, states), at a solution of `equations()`."""
+        return self.bellman(params).choice(state)
+
+    def equations(self) -> Equations:
+        return BellmanEquations(self)
+
+    def check(self, params: Params) -> Any:
+        """Raise unless the model makes sense at `params`. Return where each action is available.
+
+        Numbers that are being traced cannot be checked; the result is then None.
+        """
+        if "beta" in params and not is_traced(params["beta"]):
+            checks.check_beta(params["beta"])
+        bellman = self.bellman(params)
+        if is_traced(bellman.utility):
+            return None
+        utility = np.asarray(bellman.utility).T
+        checks.check_utility(utility, self.actions)
+        if not is_traced(bellman.transitions):
+            checks.check_transitions(bellman.transitions, self.actions, np.isfinite(utility))
+        return np.isfinite(utility)
+
+
+def _position(action: Any, actions: tuple[str, ...]) -> int:
+    if isinstance(action, int | np.integer) and 0 <= action < len(actions):
+        return int(action)
+    require_known(action, actions, "action")
+    return actions.index(action)
+
+
+def _near_miss(name: str, params: Params) -> str:
+    hint = suggestion(name, params)
+    return (
+        hint.replace("Did you mean", "Is it misspelt as")
+        if hint.startswith("Did")
+        else "Add it to the parameters."
+    )
+
+
+def _dimensions(utility: Function, transitions: Any, n_states: int | None, actions: Any) -> tuple[int, int]:
+    """The numbers of states and actions."""
+    if n_states is not None:
+        n_states = as_count(n_states, "n_states")
+    if isinstance(transitions, EstimatedTransitions):
+        return n_states or transitions.n_states, len(transitions.actions)
+    if isinstance(transitions, tuple):
+        sizes = [each.in_size() for each in transitions if each is not None]
+        if sizes:
+            return n_states or sizes[0], len(transitions)
+    if n_states is not None and actions is not None:
+        return n_states, len(actions)
+    try:
+        states, n_actions = jax.eval_shape(lambda x: utility(defaultdict(lambda: x)), np.float64(0.5)).shape
+    except (ValueError, AttributeError) as error:
+        raise InputError(
+            f"The model's size could not be read from utility, which must return a (states, actions) array ({error}). "
+            "If a parameter is an array, give n_states= and actions=."
+        ) from error
+    return n_states or states, n_actions
+
+
+class BellmanEquations(Equations):
+    """Bellman's equation for a model. The state is the gain followed by the relative values."""
+
+    model: Model
+
+    def initial(self, params: Params) -> State:
+        return jnp.zeros(self.model.n_states)
+
+    def residual(self, params: Params, state: State) -> State:
+        return self.model.bellman(params).residual(state)
+
+    def admissible(self, params: Params) -> Bool[Array, ""]:
+        valid = jnp.asarray((params["beta"] >= 0) & (params["beta"] < 1))
+        if not isinstance(self.model.transitions, Function):
+            return valid
+        bellman = self.model.bellman(params)
+        for operator, utility in zip(bellman.transitions, bellman.utility, strict=True):
+            if not isinstance(operator, Terminal):
+                error = jnp.abs(operator.mv(jnp.ones(self.model.n_states)) - 1)
+                valid &= ((error <= checks.ROW_SUM_TOLERANCE) | jnp.isneginf(utility)).all()
+            for part in summands(operator):
+                valid &= _is_nonnegative(part)
+        return valid
+
+    def reported(self, params: Params, state: State) -> Float[Array, " states"]:
+        return unpack(state, params["beta"]).value
+
+    def factorise(self, params: Params, state: State) -> Factorisation:
+        return self.model.bellman(params).factorise(state)
+
+    def find(self, params: Params, start: State) -> Root:
+        return self.model.bellman(params).find(start)
+
+
+def _is_nonnegative(operator: Operator) -> Any:
+    """Whether the entries of one of our own operators are probabilities. Others cannot be seen into."""
+    if type(operator).__module__ != Dense.__module__:
+        return True
+    return jnp.all(
+        jnp.array(
+            [(leaf >= -1e-12).all() for leaf in jax.tree.leaves(operator) if eqx.is_inexact_array(leaf)]
+        )
+    )

@@ -1,0 +1,134 @@
+"""What the estimators of a dynamic model share: the model, and choices counted by state."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ddcjax.data import Counts, Panel
+from ddcjax.dynamic.checks import check_beta
+from ddcjax.dynamic.estimated import EstimatedTransitions
+from ddcjax.dynamic.model import Model
+from ddcjax.dynamic.solution import require_model
+from ddcjax.errors import InputError
+from ddcjax.estimation.covariance import Sample
+from ddcjax.estimation.problem import AbstractProblem
+from ddcjax.runtime.packing import Params
+from ddcjax.runtime.tracing import HostOnly
+from ddcjax_kernels.arrays import is_traced
+from ddcjax_kernels.choice import sum_over_actions
+
+_LARGEST_BETA = 1 - 1e-8
+
+
+def log_likelihood(
+    counts: Float[Array, "states actions"], log_probabilities: Float[Array, "actions states"]
+) -> Array:
+    """The log-likelihood of counted choices. An action that is never chosen may be impossible."""
+    return sum_over_actions(
+        counts.T * jnp.where(jnp.isneginf(log_probabilities) & (counts.T == 0), 0, log_probabilities)
+    ).sum()
+
+
+class ChoiceProblem(AbstractProblem):
+    """An estimator of `model` from a `Panel`, or from counts by (state, action)."""
+
+    model: Model
+    counts: Float[Array, "states actions"]
+    source: HostOnly
+
+    def __init__(self, model: Model, data: Panel | Counts | Any) -> None:
+        require_model(model)
+        self.model = model
+        shape = (model.n_states, len(model.actions))
+        if isinstance(data, Panel):
+            data, labels = data.choice_counts(model.n_states, model.actions), data.unit_labels
+        elif isinstance(data, str) or hasattr(data, "columns"):
+            raise InputError(
+                "The data must be a Panel or a table of counts. Read a file or a frame with read_panel."
+            )
+        else:
+            labels = None
+        if is_traced(data):
+            self.counts, self.source = data, HostOnly()
+        else:
+            counts = data if isinstance(data, Counts) else Counts(data)
+            if not counts.total.any():
+                raise InputError("The data hold no choices.")
+            self.counts, self.source = counts.total, HostOnly(_sample(model, counts, labels))
+        if self.counts.shape != shape:
+            raise InputError(
+                f"The counts must have the shape (states, actions) = {shape}, not {self.counts.shape}."
+            )
+
+    def statistics(self) -> dict[str, Array]:
+        transitions = self.model.transitions
+        first_stage = (
+            {"transitions": transitions.counts} if isinstance(transitions, EstimatedTransitions) else {}
+        )
+        return {"choices": self.counts, **first_stage}
+
+    def with_statistics(self, statistics: dict[str, Array]) -> "ChoiceProblem":
+        problem = eqx.tree_at(lambda each: each.counts, self, statistics["choices"])
+        if "transitions" in statistics:
+            problem = eqx.tree_at(
+                lambda each: each.model.transitions.counts, problem, statistics["transitions"]
+            )
+        return problem
+
+    def sample(self) -> Sample | None:
+        return self.source.value
+
+    def dynamic_model(self) -> Model:
+        return self.model
+
+    def check(self, params: Params) -> None:
+        available = self.model.check(params)
+        if available is None or is_traced(self.counts):
+            return
+        impossible = (np.asarray(self.counts) > 0) & ~available
+        if impossible.any():
+            state, action = np.argwhere(impossible)[0]
+            raise InputError(
+                f"The data choose {self.model.actions[action]!r} in state {state}, where it is not available "
+                "(its utility is -inf). Correct the data or the utility."
+            )
+
+    def check_fixed(self, name: str, values: np.ndarray) -> None:
+        if name == "beta":
+            check_beta(values)
+
+    def natural_bounds(self) -> dict[str, tuple[float, float]]:
+        return {"beta": (0.0, _LARGEST_BETA)}
+
+    def covariance_kinds(self) -> tuple[str, ...]:
+        sample = self.sample()
+        if sample is None:
+            return ("hessian",)
+        robust = ("sandwich", "cluster") if (sample.n_units or 0) > 1 else ("sandwich",)
+        classical = ("hessian", "opg", "two-step") if len(sample.tables) > 1 else ("hessian", "opg")
+        # With sampling weights the information equality fails, so a robust kind comes first.
+        return classical + robust if sample.tables["choices"].squared is None else robust + classical
+
+    def notes(self, fit: Any) -> list[str]:
+        notes = [f"{np.sum(self.counts):,.10g} choices."]
+        if "transitions" in self.statistics() and fit.errors in ("hessian", "opg"):
+            notes.append(
+                "These errors take the transitions as known; 'two-step' and 'sandwich' errors do not."
+            )
+        return notes
+
+
+def _sample(model: Model, choices: Counts, labels: Any) -> Sample:
+    """The tables of counts. Transitions are tied to the choices unit by unit only if the units are the same."""
+    transitions = model.transitions
+    if not isinstance(transitions, EstimatedTransitions) or transitions.source.value is None:
+        return Sample({"choices": choices})
+    moves, their_labels = transitions.source.value
+    sizes = [None if table.by_unit is None else table.by_unit.shape[0] for table in (moves, choices)]
+    same_labels = labels is None or their_labels is None or np.array_equal(labels, their_labels)
+    if sizes[0] != sizes[1] or not same_labels:
+        moves = Counts(moves.total, squared=moves.squared)
+    return Sample({"choices": choices, "transitions": moves})

@@ -1,0 +1,84 @@
+"""Re-estimating many nearby problems at once, from starts that are already close.
+
+Each step is one Newton step in the parameters and the fixed point together, with no safeguard. A
+lane either meets the first-order conditions at a strict minimum or is handed to `search`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ddcjax.estimation.linearisation import Layout, Linearisation, Point
+from ddcjax.estimation.problem import AbstractProblem
+from ddcjax.estimation.search import SINGULAR, Settings, blank_linearisation, step_sizes, unseen
+from ddcjax_kernels.arrays import largest
+from ddcjax_kernels.linear import combine, invert_positive
+
+# A block runs until its slowest lane ends, so slow lanes are cheaper to finish on their own.
+_MOST_STEPS = 10
+
+
+class Corrected(NamedTuple):
+    """One lane. `point` is where `local` was taken, and `following` is one Newton step on."""
+
+    point: Point
+    following: Point
+    local: Linearisation
+    inverse: Float[Array, "free free"]
+    converged: Bool[Array, ""]
+    running: Bool[Array, ""]
+
+
+def _step(
+    problem: AbstractProblem, layout: Layout, settings: Settings, point: Point, trusted: Array
+) -> Corrected:
+    size, equations = layout.free.size, problem.equations()
+    local = problem.linearise(layout, point)
+    curvature = jnp.diag(local.hessian)
+    inverse, positive = invert_positive(local.hessian[:, :size])
+    step = -combine(local.gradient[None], inverse)[0]
+    move = local.correction + combine(step[None], local.tangents[:size])[0]
+    following = Point(point.free + step, point.fixed, point.state + move)
+
+    small = largest(step_sizes(step, point.free, curvature, local.criterion)) <= settings.tolerance
+    small &= largest(move) <= settings.tolerance * (1 + largest(point.state))
+    # The test of identification is stricter than the search's, which has the last word.
+    sound = positive & jnp.isfinite(local.criterion) & (curvature * jnp.diag(inverse) < 0.01 / SINGULAR).all()
+    sound &= ~unseen(jnp.diag(inverse), point.free, local.criterion, problem.likelihood).any()
+    sound &= ((following.free > settings.lower) & (following.free < settings.upper)).all()
+    if equations is not None:
+        sound &= equations.admissible(layout.params(point))
+    following = jax.tree.map(lambda old, new: jnp.where(trusted, old, new), point, following)
+    return Corrected(point, following, local, inverse, trusted | (sound & small), ~trusted & sound & ~small)
+
+
+def correct(
+    problem_for: Callable[[Any], AbstractProblem],
+    layout: Layout,
+    settings: Settings,
+    data: Any,
+    starts: Point,
+    trusted: Bool[Array, " lanes"],
+) -> Corrected:
+    """Correct a block. `data` and `starts` have the lanes first; a `trusted` start is taken as it is."""
+    lanes, size = starts.free.shape
+    step = jax.vmap(lambda data, point, trusted: _step(problem_for(data), layout, settings, point, trusted))
+
+    def advance(now: tuple[Corrected, Array]) -> tuple[Corrected, Array]:
+        # A finished lane repeats its last evaluation. That is cheaper than keeping its results aside,
+        # and its answer does not depend on how long its neighbours take.
+        last, count = now
+        point = jax.tree.map(
+            lambda new, old: jnp.where(last.running[:, None], new, old), last.following, last.point
+        )
+        return step(data, point, trusted), count + 1
+
+    blank = blank_linearisation(size, size + layout.sensitive * layout.fixed.size, starts.state.shape[1])
+    blank, inverse = jax.tree.map(lambda each: jnp.zeros((lanes, *each.shape)), (blank, jnp.eye(size)))
+    initial = Corrected(starts, starts, blank, inverse, jnp.zeros(lanes, bool), jnp.ones(lanes, bool))
+    return jax.lax.while_loop(
+        lambda now: now[0].running.any() & (now[1] < _MOST_STEPS), advance, (initial, jnp.array(0))
+    )[0]

@@ -1,0 +1,185 @@
+"""Estimating a problem."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ddcjax.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    InputError,
+    ValidityWarning,
+    require_known,
+    warn,
+)
+from ddcjax.estimation.fit import Fit, stamp_problem
+from ddcjax.estimation.linearisation import Layout, Point
+from ddcjax.estimation.problem import AbstractProblem
+from ddcjax.estimation.search import Outcome, Settings, Status
+from ddcjax.runtime.packing import Packing, as_count, as_numbers, as_params, plain
+from ddcjax.runtime.tracing import Stamped
+from ddcjax_kernels.arrays import frozen, is_traced
+from ddcjax_kernels.linear import factorise_dense
+from ddcjax_kernels.roots import implicit
+
+
+def estimate(
+    problem: AbstractProblem,
+    start: Mapping[str, Any],
+    fixed: Mapping[str, Any] | None = None,
+    *,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    tolerance: float = 1e-9,
+    max_steps: int = 300,
+    throw: bool = True,
+) -> Fit:
+    """Estimate the parameters in `start`, holding those in `fixed`. A value may be a number or an array.
+
+    Under `jit`, `vmap` and `grad` the estimate is a differentiable function of `fixed` and of the
+    data, and a failure holds NaN with `converged` false.
+
+    Args:
+        problem: An estimator, such as `NFXP(model, panel)`.
+        start: The estimated parameters and where their search starts.
+        fixed: The other parameters.
+        bounds: (lower, upper) for any estimated parameter, with None for an open side.
+        tolerance: The largest relative Newton step at which the search ends.
+        max_steps: The most trial points.
+        throw: Whether a failure raises `ConvergenceError`. If not, it warns and returns the last point.
+    """
+    if not isinstance(problem, AbstractProblem):
+        raise InputError(
+            f"problem must be an estimator, such as NFXP(model, panel), not a {type(problem).__name__}."
+        )
+    start, fixed = as_params(start, "start"), as_params({} if fixed is None else fixed, "fixed")
+    layout = Layout(Packing.of(start), Packing.of(fixed))
+    if not layout.free.size:
+        raise InputError("start is empty: name at least one parameter to estimate.")
+    if both := sorted(start.keys() & fixed.keys()):
+        raise InputError(f"{both[0]!r} is in both start and fixed. A parameter is either estimated or fixed.")
+    if not as_numbers(tolerance, "tolerance") > 0:
+        raise InputError(f"tolerance must be positive, not {tolerance}.")
+    params = start | fixed
+    stamped = stamp_problem(problem, params)
+    problem.check(params)
+    limits = _box(layout.free, start, problem.natural_bounds(), bounds or {})
+    settings = Settings(*limits, np.float64(tolerance), np.int64(as_count(max_steps, "max_steps")))  # type: ignore[arg-type]
+    point = Point(layout.free.pack(start), layout.fixed.pack(fixed), problem.initial_state(params))
+
+    outcome = run_search(frozen(stamped), frozen(point), settings, layout)
+    traced = is_traced((stamped, point, outcome))
+    outcome = (
+        _differentiable(problem, layout, point.fixed, frozen(outcome)) if traced else jax.device_get(outcome)
+    )
+    fit = Fit(
+        params=layout.free.unpack(outcome.point.free),
+        fixed={name: plain(value) for name, value in fixed.items()},
+        criterion=plain(outcome.criterion),
+        converged=outcome.status == Status.CONVERGED if traced else bool(outcome.status == Status.CONVERGED),  # type: ignore[arg-type]
+        steps=plain(outcome.steps),
+        hessian=(outcome.hessian + outcome.hessian.T) / 2,
+        at_bound=outcome.at_bound,
+        names=layout.free.names,
+        estimator=problem.name(),
+        likelihood=problem.likelihood,
+        errors=problem.covariance_kinds()[0],
+        message="" if traced else _explain(outcome, layout.free),
+        fingerprint=""
+        if traced
+        else stamped.fingerprint(layout.free.labels, layout.fixed.labels, point.fixed),
+        problem=problem,
+        point=outcome.point,
+        settings=settings,
+        layout=layout,
+        program="" if traced else stamped.key,
+    )
+    if not traced:
+        _report(fit, Status(int(outcome.status)), throw)
+    return fit
+
+
+@partial(jax.jit, static_argnums=3)
+def run_search(
+    problem: Stamped[AbstractProblem], start: Point, settings: Settings, layout: Layout
+) -> Outcome:
+    return problem.open().search(layout, start, settings)
+
+
+def _report(fit: Fit, status: Status, throw: bool) -> None:
+    if status == Status.BAD_START:
+        raise InputError(fit.message)
+    if status != Status.CONVERGED:
+        if throw:
+            raise ConvergenceError(fit.message, fit)
+        warn(fit.message, ConvergenceWarning)
+    elif fit.bound_message():
+        warn(fit.bound_message(), ValidityWarning)
+
+
+def _box(
+    free: Packing, start: dict[str, Any], natural: Mapping[str, Any], given: Mapping[str, Any]
+) -> tuple[Any, Any]:
+    """The lower and upper bounds, as vectors."""
+    lower, upper = (
+        {name: np.full(np.shape(start[name]), edge) for name in start} for edge in (-np.inf, np.inf)
+    )
+    for name in given:
+        require_known(name, free.names, "estimated parameter")
+    for name, pair in [*((name, pair) for name, pair in natural.items() if name in start), *given.items()]:
+        try:
+            low, high = pair
+            np.maximum(lower[name], -np.inf if low is None else low, out=lower[name])
+            np.minimum(upper[name], np.inf if high is None else high, out=upper[name])
+        except (TypeError, ValueError):
+            raise InputError(f"The bounds of {name!r} must be a pair (lower, upper), not {pair!r}.") from None
+        if not (lower[name] < upper[name]).all():
+            raise InputError(f"The lower bound of {name!r} must be below its upper bound: got {pair!r}.")
+        if not is_traced(start[name]) and ((start[name] < lower[name]) | (start[name] > upper[name])).any():
+            raise InputError(f"The start of {name!r}, {start[name]}, lies outside its bounds {pair!r}.")
+    return free.pack(lower), free.pack(upper)
+
+
+def _explain(outcome: Outcome, free: Packing) -> str:
+    """Why a search failed, and what to try."""
+    entries = list(zip(free.labels, outcome.point.free, outcome.suspects, strict=True))
+    names = ", ".join(f"{label} (at {value:.6g})" for label, value, suspect in entries if suspect)
+    what = "value" if not np.isfinite(outcome.criterion) else "derivative"
+    return {
+        Status.CONVERGED: "",
+        Status.OUT_OF_STEPS: f"No convergence in {outcome.steps} steps. Still moving: {names}. An estimate that "
+        "keeps growing has no finite optimum in these data; otherwise raise max_steps or change the start.",
+        Status.STALLED: f"The search stalled after {outcome.steps} steps, where the gradient is not zero in {names}. "
+        "The criterion may have a kink or a jump there, or be undefined just beyond: smooth it, or set bounds.",
+        Status.BAD_START: f"The criterion has a NaN or infinite {what} at the starting values. Check the model's "
+        "functions there for a log, root or division at zero, or change the start.",
+        Status.NOT_IDENTIFIED: f"Not identified: {names}. The criterion does not change along a direction in these "
+        "parameters. Move one to fixed, check that the model uses it, and check that the data hold every action.",
+        Status.NO_FIXED_POINT: "The fixed point could not be solved at the starting values, or is NaN there. "
+        "Change the start or the initial guess.",
+    }[Status(int(outcome.status))]
+
+
+def _differentiable(problem: AbstractProblem, layout: Layout, fixed: Array, outcome: Outcome) -> Outcome:
+    """Give a found estimate the derivatives of the root of its first-order conditions."""
+    equations, found, held = problem.equations(), outcome.point, outcome.at_bound
+
+    def completed(free: Array) -> tuple[Point, Array]:
+        point = Point(free, fixed, found.state)
+        params = layout.params(point)
+        state = found.state if equations is None else equations.differentiable(params, found.state)
+        return point._replace(state=state), problem.criterion(params, state)
+
+    def conditions(free: Array) -> Array:
+        return jnp.where(held, free, jax.grad(lambda each: completed(each)[1])(free))
+
+    jacobian = factorise_dense(jnp.where(held[:, None], jnp.eye(len(held)), outcome.hessian))
+    point, criterion = completed(implicit(conditions, found.free, jacobian))
+    flag = jnp.where(outcome.status == Status.CONVERGED, 1, jnp.nan)
+    return outcome._replace(
+        point=Point(point.free * flag, fixed, point.state * flag), criterion=criterion * flag
+    )

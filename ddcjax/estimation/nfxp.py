@@ -1,0 +1,27 @@
+"""The nested fixed point estimator of Rust (1987)."""
+
+from typing import ClassVar
+
+from jaxtyping import Array, Float
+
+from ddcjax.dynamic.equations import Equations, State
+from ddcjax.estimation.choice_problem import ChoiceProblem, log_likelihood
+from ddcjax.runtime.packing import Params
+
+
+class NFXP(ChoiceProblem):
+    """Maximum likelihood of the choices, with Bellman's equation solved at every trial.
+
+    `NFXP(model, data)` takes a `Panel`, or counts by (state, action).
+    """
+
+    likelihood: ClassVar[bool] = True
+
+    def criterion(self, params: Params, state: State) -> Float[Array, ""]:
+        return -log_likelihood(self.counts, self.model.choice(params, state).log_probabilities)
+
+    def equations(self) -> Equations:
+        return self.model.equations()
+
+    def model_state(self, params: Params, state: State) -> State:
+        return state

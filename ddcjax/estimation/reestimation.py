@@ -1,0 +1,235 @@
+"""A fit as a function of its fixed parameters and its data, evaluated at many points.
+
+Sweeps, bootstraps, Monte Carlo studies and interval bounds all go through `Reestimator`.
+"""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ddcjax.errors import ConvergenceWarning, ValidityWarning, warn
+from ddcjax.estimation.correction import Corrected, correct
+from ddcjax.estimation.covariance import standard_deviations
+from ddcjax.estimation.fit import Fit, require_fit
+from ddcjax.estimation.fitting import run_search
+from ddcjax.estimation.linearisation import Layout, Point
+from ddcjax.estimation.problem import AbstractProblem
+from ddcjax.estimation.search import Outcome, Settings, Status
+from ddcjax.estimation.targets import Targets, not_finite
+from ddcjax.runtime.blocks import Arrays, lanes_for
+from ddcjax.runtime.packing import Packing
+from ddcjax.runtime.tracing import Stamped, digest, stamp
+from ddcjax_kernels.linear import combine
+
+Analysis = Stamped[tuple[Targets, AbstractProblem]]
+
+
+def stamp_targets(
+    fit: Fit, given: Any, problem: Stamped[AbstractProblem]
+) -> tuple[Analysis, Packing, tuple[int, ...]]:
+    """Targets and problem ready for a compiled program, the targets' layout, and each counterfactual's size."""
+    targets, shapes = Targets(fit, given), []
+
+    def probe(both: tuple[Targets, AbstractProblem], params: Any, state: Array) -> Any:
+        shapes.append(both[0].probe(both[1], params, state))
+        return shapes[0]
+
+    stamped = stamp((targets, problem.open()), probe, fit.all_params, fit.point.state, salt=problem.key)
+    values, states = shapes[0]
+    return stamped, targets.packing(fit, values), tuple(len(state) for state in states)
+
+
+class Reestimator:
+    """Re-estimates a fit at other fixed values, on other data, or both.
+
+    A start is one vector: the estimates, the problem's state, and each counterfactual's state. One
+    program is compiled, for `lanes` points at a time, whatever the number of points.
+
+    Args:
+        fit: A converged fit.
+        targets: The user's targets.
+        derivatives: Whether to differentiate in the fixed parameters.
+        errors: The kind of standard error, or None for none.
+    """
+
+    def __init__(
+        self, fit: Fit, targets: Any = None, *, derivatives: bool = True, errors: str | None = None
+    ) -> None:
+        require_fit(fit)
+        self.problem, self.point, self.settings = fit.problem, fit.point, fit.settings
+        self.layout, self.errors = dataclasses.replace(fit.layout, sensitive=derivatives), errors
+        self._problem = fit.stamped()
+        self._targets, self.packing, sizes = stamp_targets(fit, targets, self._problem)
+        self._sizes = (len(fit.point.free), len(fit.point.state), *sizes)
+        self.lanes = lanes_for(max(self._problem.largest, self._targets.largest))
+        self.fingerprint = digest(
+            fit.fingerprint, self._targets.fingerprint(), self.packing.labels, derivatives, errors
+        )
+        # NaN tells a counterfactual to start cold.
+        self.start = np.concatenate([fit.point.free, fit.point.state, np.full(sum(sizes), np.nan)])
+
+    def __call__(
+        self,
+        fixed: Float[np.ndarray, "points fixed"] | None = None,
+        statistics: dict[str, np.ndarray] | None = None,
+        starts: Float[np.ndarray, "points start"] | None = None,
+        *,
+        keep_starts: bool = False,
+    ) -> Arrays:
+        """Estimate at each point. An argument that is left out takes the fit's own value everywhere.
+
+        Each array of the result has the points first: "value" (in the order of `packing`), "criterion",
+        "converged" and "at_bound"; "derivative" (targets, fixed) and "standard_error" if asked for; and
+        with `keep_starts`, the solved "start" and its "start_slope" (fixed, start). Failures hold NaN.
+        """
+        count = len(jax.tree.leaves((fixed, statistics, starts))[0])
+        fixed = np.broadcast_to(self.point.fixed if fixed is None else fixed, (count, len(self.point.fixed)))
+        starts = np.broadcast_to(self.start if starts is None else starts, (count, len(self.start)))
+        inputs = (fixed, statistics or {}, starts)
+        found = self._corrected(inputs, np.zeros(count, bool), keep_starts)
+        found["at_bound"] = np.zeros(count, bool)
+        stragglers = np.flatnonzero(~found["converged"])
+        if len(stragglers):
+            self._rescue(
+                found, stragglers, jax.tree.map(lambda array: array[stragglers], inputs), keep_starts
+            )
+        return self._finished(found, statistics or {})
+
+    def search(self, fixed: np.ndarray, statistics: dict[str, np.ndarray], start: np.ndarray) -> Outcome:
+        """One safeguarded search, from `start` and failing that from the fit. It reuses `estimate`'s program."""
+        problem = _with_statistics(self._problem, statistics) if statistics else self._problem
+        layout, size = dataclasses.replace(self.layout, sensitive=False), sum(self._sizes[:2])
+        for each in (start, self.start):
+            free, state = np.split(each[:size], self._sizes[:1])
+            point = Point(np.clip(free, self.settings.lower, self.settings.upper), np.asarray(fixed), state)  # type: ignore[arg-type]
+            outcome = jax.device_get(run_search(problem, point, self.settings, layout))
+            if outcome.status == Status.CONVERGED or np.array_equal(each[:size], self.start[:size]):
+                break
+        return outcome
+
+    def _rescue(self, found: Arrays, stragglers: np.ndarray, inputs: Any, keep_starts: bool) -> None:
+        outcomes = [
+            self.search(*jax.tree.map(lambda array, i=i: array[i], inputs)) for i in range(len(stragglers))
+        ]
+        converged = np.array([outcome.status == Status.CONVERGED for outcome in outcomes])
+        fixed, statistics, starts = inputs
+        starts[:, : sum(self._sizes[:2])] = [
+            np.concatenate([each.point.free, each.point.state]) for each in outcomes
+        ]
+        for name, array in self._corrected(
+            (fixed, statistics, starts), np.ones_like(converged), keep_starts
+        ).items():
+            found[name][stragglers] = array
+        found["converged"][stragglers] = converged
+        found["at_bound"][stragglers] = converged & [outcome.at_bound.any() for outcome in outcomes]
+
+    def _corrected(self, inputs: Any, trusted: np.ndarray, keep_starts: bool) -> Arrays:
+        count, blocks = len(trusted), []
+        for first in range(0, count, self.lanes):
+            # The last block repeats its last point, so that every block has one shape.
+            rows = np.minimum(np.arange(first, first + self.lanes), count - 1)
+            block = jax.tree.map(lambda array, rows=rows: array[rows], (*inputs, trusted))
+            found = _block(self._targets, self.settings, *block, self.layout, self._sizes, self.errors)
+            blocks.append(
+                {
+                    name: np.asarray(array)
+                    for name, array in found.items()
+                    if keep_starts or "start" not in name
+                }
+            )
+        return {name: np.concatenate([block[name] for block in blocks])[:count] for name in blocks[0]}
+
+    def _finished(self, found: Arrays, statistics: dict[str, np.ndarray]) -> Arrays:
+        """Add standard errors, and put NaN wherever a number is not valid."""
+        hessian, slopes = found.pop("hessian"), found.pop("slopes")
+        parts = {name[5:]: found.pop(name) for name in list(found) if name.startswith("part:")}
+        if self.errors is not None:
+            with np.errstate(all="ignore"):
+                covariance = self.problem.covariance(self.errors, hessian, parts, statistics)
+                variance = np.sum(slopes @ covariance * slopes, axis=-1)
+            found["standard_error"] = standard_deviations(variance[..., None, None])[..., 0]
+        for name, array in found.items():
+            if array.dtype != bool:
+                interior_only = name in ("derivative", "standard_error", "start_slope")
+                array[~found["converged"] | (found["at_bound"] & interior_only)] = np.nan
+        return found
+
+    def warn_of_failures(self, found: Arrays, what: str) -> None:
+        """Count the points that failed. `what` is their name in the plural, such as "replicates"."""
+        converged, at_bound = found["converged"], found["at_bound"]
+        if not converged.all():
+            warn(
+                f"{np.sum(~converged):,} of {converged.size:,} {what} did not converge and hold NaN.",
+                ConvergenceWarning,
+            )
+        if at_bound.any():
+            warn(
+                f"A bound is active at {at_bound.sum():,} {what}: derivatives and errors there are NaN.",
+                ValidityWarning,
+            )
+        undefined = converged & ~np.isfinite(found["value"]).all(axis=-1)
+        if undefined.any():
+            names = not_finite(self.packing, found["value"][undefined])
+            warn(
+                f"At {undefined.sum():,} {what}, a target is not finite or was not solved: {', '.join(names)}.",
+                ConvergenceWarning,
+            )
+
+
+@jax.jit
+def _with_statistics(
+    problem: Stamped[AbstractProblem], statistics: dict[str, Array]
+) -> Stamped[AbstractProblem]:
+    leaves = jax.tree.leaves(problem.open().with_statistics(statistics))
+    return Stamped([leaf for leaf in leaves if isinstance(leaf, jax.Array | np.ndarray)], problem.structure)
+
+
+@partial(jax.jit, static_argnums=(6, 7, 8))
+def _block(
+    stamped: Analysis,
+    settings: Settings,
+    fixed: Float[Array, "lanes fixed"],
+    statistics: dict[str, Array],
+    starts: Float[Array, "lanes start"],
+    trusted: Bool[Array, " lanes"],
+    layout: Layout,
+    sizes: tuple[int, ...],
+    errors: str | None,
+) -> dict[str, Array]:
+    (targets, base), size = stamped.open(), sizes[0]
+    free, state, *others = jnp.split(starts, np.cumsum(sizes[:-1]), axis=1)
+
+    def problem_for(data: dict[str, Array]) -> AbstractProblem:
+        return base.with_statistics(data) if data else base
+
+    def report(data: dict[str, Array], lane: Corrected, others: list[Array]) -> dict[str, Array]:
+        problem, point, local = problem_for(data), lane.following, lane.local
+        expansion = targets.expand(problem, layout, point, local.tangents, others)
+        slopes, direct = expansion.jacobian[:, :size], expansion.jacobian[:, size:]
+        found = {
+            "value": expansion.value,
+            "criterion": local.criterion,
+            "converged": lane.converged,
+            "hessian": local.hessian[:, :size],
+            "slopes": slopes,
+            "start": jnp.concatenate([point.free, point.state, *expansion.states]),
+        }
+        if layout.sensitive:
+            response = -combine(lane.inverse, local.hessian[:, size:])
+            tangents = jnp.concatenate([local.tangents, *expansion.tangents], axis=1)
+            found["derivative"] = direct + combine(slopes, response)
+            found["start_slope"] = jnp.concatenate(
+                [response.T, tangents[size:] + combine(response.T, tangents[:size])], 1
+            )
+        if errors is not None:
+            parts = problem.covariance_parts(errors, dataclasses.replace(layout, sensitive=False), point)
+            found |= {f"part:{name}": part for name, part in parts.items()}
+        return found
+
+    lanes = correct(problem_for, layout, settings, statistics, Point(free, fixed, state), trusted)
+    return jax.vmap(report)(statistics, lanes, others)

@@ -1,0 +1,46 @@
+"""Small array helpers that the kernels share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_array(given: Any) -> Any:
+    """A floating array from NumPy, JAX, DLPack or nested lists. Host data stays on the host."""
+    if isinstance(given, jax.Array) or is_traced(given):
+        given = jnp.asarray(given)
+    elif hasattr(given, "__dlpack__") and not isinstance(given, np.ndarray):
+        given = jnp.from_dlpack(given)
+    else:
+        given = np.asarray(given)
+    return given if jnp.issubdtype(given.dtype, jnp.floating) else given.astype(float)
+
+
+def frozen(tree: PyTree) -> PyTree:
+    """`tree` with no derivative flowing through its arrays."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree
+    )
+
+
+def shifted(array: Float[Array, "... states"], offset: int) -> Float[Array, "... states"]:
+    """Entry s of the result is entry s + `offset` of `array`, or zero past either end."""
+    if offset == 0:
+        return array
+    if abs(offset) >= array.shape[-1]:
+        return jnp.zeros_like(array)
+    edges = [(0, 0, 0)] * (array.ndim - 1) + [(-offset, offset, 0)]
+    return jax.lax.pad(array, jnp.zeros((), array.dtype), edges)
+
+
+def largest(vector: Float[Array, " n"]) -> Float[Array, ""]:
+    """The largest magnitude, or infinity if there is a NaN, which XLA's own maximum can skip."""
+    return jnp.max(jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)), initial=0.0)

@@ -1,0 +1,187 @@
+"""Transition matrices with a known structure, as Lineax operators. Rows are today's states."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ddcjax_kernels.arrays import as_array, shifted
+
+Operator = lx.AbstractLinearOperator
+
+
+class Transition(lx.AbstractLinearOperator):
+    """A square operator. `mv(v)` is the expectation of `v` next period, given each state."""
+
+    def _shape(self) -> tuple[int, Any]:
+        """The number of states, and the dtype."""
+        raise NotImplementedError
+
+    def in_structure(self) -> jax.ShapeDtypeStruct:
+        states, dtype = self._shape()
+        return jax.ShapeDtypeStruct((states,), jax.dtypes.canonicalize_dtype(dtype))
+
+    def out_structure(self) -> jax.ShapeDtypeStruct:
+        return self.in_structure()
+
+    def as_matrix(self) -> Float[Array, "states states"]:
+        like = self.in_structure()
+        return jax.vmap(self.mv, out_axes=1)(jnp.eye(like.shape[0], dtype=like.dtype))
+
+    def transpose(self) -> Operator:
+        like = self.in_structure()
+        return lx.FunctionLinearOperator(lambda x: jax.linear_transpose(self.mv, like)(x)[0], like)
+
+
+class Dense(Transition):
+    """A matrix taken as it is. `triangle` may declare it "upper" or "lower" triangular."""
+
+    matrix: Float[Array, "states states"] = eqx.field(converter=as_array)
+    triangle: str | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        if self.matrix.ndim != 2 or self.matrix.shape[0] != self.matrix.shape[1]:
+            raise ValueError(f"A transition matrix must be square, not of shape {self.matrix.shape}.")
+        if self.triangle not in (None, "upper", "lower"):
+            raise ValueError(f"triangle must be 'upper', 'lower' or None, not {self.triangle!r}.")
+
+    def _shape(self) -> tuple[int, Any]:
+        return len(self.matrix), self.matrix.dtype
+
+    def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
+        return self.as_matrix() @ vector
+
+    def as_matrix(self) -> Float[Array, "states states"]:
+        # Entries outside a declared triangle are dropped, so a false claim shows in the row sums.
+        return {None: jnp.asarray, "upper": jnp.triu, "lower": jnp.tril}[self.triangle](self.matrix)
+
+
+class Banded(Transition):
+    """`diagonals[k, s]` is the probability of moving from state s to s + `offsets[k]`.
+
+    Entries that point past either end are dropped.
+    """
+
+    diagonals: Float[Array, "diagonals states"] = eqx.field(converter=as_array)
+    offsets: tuple[int, ...] = eqx.field(static=True, converter=lambda given: tuple(map(int, given)))
+
+    def __check_init__(self) -> None:
+        if self.diagonals.ndim != 2 or not 0 < len(self.diagonals) == len(self.offsets):
+            raise ValueError(
+                f"Banded needs one row of diagonals per offset: got shape {self.diagonals.shape} "
+                f"for {len(self.offsets)} offsets."
+            )
+
+    def _shape(self) -> tuple[int, Any]:
+        return self.diagonals.shape[1], self.diagonals.dtype
+
+    def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
+        terms = (self.diagonals[k] * shifted(vector, offset) for k, offset in enumerate(self.offsets))
+        return reduce(jnp.add, terms)
+
+
+class LowRank(Transition):
+    """The product `left @ right`. A renewal has rank one: `left` is ones, `right` the restart law."""
+
+    left: Float[Array, "states rank"] = eqx.field(converter=as_array)
+    right: Float[Array, "rank states"] = eqx.field(converter=as_array)
+
+    def __check_init__(self) -> None:
+        if self.left.ndim != 2 or self.left.shape != self.right.shape[::-1]:
+            raise ValueError(
+                "LowRank needs shapes (states, rank) and (rank, states), "
+                f"not {self.left.shape} and {self.right.shape}."
+            )
+
+    def _shape(self) -> tuple[int, Any]:
+        return len(self.left), self.left.dtype
+
+    def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
+        if len(self.right) == 1:
+            return self.left[:, 0] * jnp.dot(self.right[0], vector)
+        return jnp.dot(self.left, jnp.dot(self.right, vector))
+
+
+class Sparse(Transition):
+    """A matrix given by its non-zero entries. Entries in one place add up."""
+
+    rows: Int[Array, " entries"]
+    columns: Int[Array, " entries"]
+    values: Float[Array, " entries"] = eqx.field(converter=as_array)
+    n_states: int = eqx.field(static=True)
+
+    def _shape(self) -> tuple[int, Any]:
+        return self.n_states, self.values.dtype
+
+    def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
+        return jax.ops.segment_sum(self.values * jnp.asarray(vector)[self.columns], self.rows, self.n_states)
+
+
+class Kronecker(Transition):
+    """Independent state variables, one factor each. The last one varies fastest in the state's index."""
+
+    factors: tuple[Operator, ...]
+
+    def __init__(self, *factors: Any) -> None:
+        from ddcjax_kernels.structure import as_operator
+
+        self.factors = tuple(as_operator(factor) for factor in factors)
+
+    def _shape(self) -> tuple[int, Any]:
+        return int(np.prod([each.in_size() for each in self.factors])), self.factors[0].in_structure().dtype
+
+    def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
+        for factor in self.factors:
+            # Each pass handles the leading variable and rotates it to the back.
+            vector = jax.vmap(factor.mv, in_axes=1)(vector.reshape(factor.in_size(), -1))
+        return vector.reshape(-1)
+
+
+class Terminal(Transition):
+    """An action that ends the decision problem: nothing follows it."""
+
+    n_states: int = eqx.field(static=True)
+
+    def _shape(self) -> tuple[int, Any]:
+        return self.n_states, float
+
+    def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
+        return jnp.zeros_like(vector)
+
+
+def summands(operator: Operator) -> list[Operator]:
+    """The parts of a sum such as `Banded(...) + LowRank(...)`. A terminal action has none."""
+    if isinstance(operator, lx.AddLinearOperator):
+        return summands(operator.operator1) + summands(operator.operator2)
+    return [] if isinstance(operator, Terminal) else [operator]
+
+
+def expectations(
+    transitions: Sequence[Operator], vector: Float[Array, " states"]
+) -> Float[Array, "actions states"]:
+    """The expectation of `vector` next period, after each action in each state."""
+    return jnp.stack([operator.mv(vector) for operator in transitions])
+
+
+# Lineax asks every operator class these questions.
+for _question in (
+    lx.is_symmetric,
+    lx.is_diagonal,
+    lx.is_tridiagonal,
+    lx.is_lower_triangular,
+    lx.is_upper_triangular,
+    lx.is_positive_semidefinite,
+    lx.is_negative_semidefinite,
+    lx.has_unit_diagonal,
+):
+    _question.register(Transition, lambda operator: False)
+for _unchanged in (lx.linearise, lx.conj):
+    _unchanged.register(Transition, lambda operator: operator)
+lx.materialise.register(Transition, lambda operator: lx.MatrixLinearOperator(operator.as_matrix()))
+lx.diagonal.register(Transition, lambda operator: jnp.diag(operator.as_matrix()))
