@@ -64,7 +64,7 @@ def estimate(
         raise InputError(f"{both[0]!r} is in both start and fixed. A parameter is either estimated or fixed.")
     if not as_numbers(tolerance, "tolerance") > 0:
         raise InputError(f"tolerance must be positive, not {tolerance}.")
-    params = start | fixed
+    params, problem = start | fixed, problem.estimating(layout.free)
     stamped = stamp_problem(problem, params)
     problem.check(params)
     limits = _box(layout.free, start, problem.natural_bounds(), bounds or {})

@@ -17,7 +17,7 @@ from ddcjax.errors import InputError
 from ddcjax.estimation.covariance import Sample, from_counts
 from ddcjax.estimation.linearisation import Layout, Linearisation, Point, data_slopes, linearise
 from ddcjax.estimation.search import Outcome, Settings, search
-from ddcjax.runtime.packing import Params, as_params
+from ddcjax.runtime.packing import Packing, Params, as_params
 from ddcjax.runtime.tracing import Function
 
 
@@ -41,6 +41,10 @@ class AbstractProblem(eqx.Module):
 
     def name(self) -> str:
         return type(self).__name__
+
+    def estimating(self, free: Packing) -> "AbstractProblem":
+        """The problem, once it is known which parameters are estimated."""
+        return self
 
     # The data.
 
