@@ -9,12 +9,13 @@ import numpy as np
 from ddcjax.distribution.base_fit import BaseFit
 from ddcjax.distribution.breakdown import BreakdownDelta, find_breakdown
 from ddcjax.distribution.divergences import DivergenceLike, as_divergence
-from ddcjax.distribution.moment_model import MomentModel, finite_array
+from ddcjax.distribution.moment_model import MomentModel
 from ddcjax.distribution.moment_search import MomentSearch
 from ddcjax.distribution.outer import fit_base
 from ddcjax.distribution.results import DistributionBounds, collect_bounds
 from ddcjax.distribution.search import Search
 from ddcjax.errors import ConvergenceError, InputError, require_known
+from ddcjax.runtime.packing import as_numbers
 
 
 def _moment_search(
@@ -69,7 +70,7 @@ def distribution_bounds(
             a count or a list of further starting values. `smoothing` is the width of `indicator` during the
             search. `form` is "full" or "mpec". Local optima within `tie` (0) of a bound enter its bootstrap.
     """
-    sizes = np.atleast_1d(finite_array(delta, "delta"))
+    sizes = np.atleast_1d(as_numbers(delta, "delta"))
     if sizes.ndim != 1 or not sizes.size or (sizes < 0).any():
         raise InputError(f"delta must be a number or a list of numbers, none negative, not {delta!r}.")
     return collect_bounds(
@@ -100,7 +101,7 @@ def breakdown_delta(
     A conclusion that the target lies on one side of the threshold holds for every distribution nearer than
     this. The options are those of `distribution_bounds`.
     """
-    if finite_array(threshold, "threshold").ndim or finite_array(largest, "largest").ndim or largest <= 0:
+    if as_numbers(threshold, "threshold").ndim or as_numbers(largest, "largest").ndim or largest <= 0:
         raise InputError("threshold must be one number, and largest one positive number.")
     search = _search(model, _require_target(target), divergence, options)
     if not search.least_delta() < largest:
@@ -131,5 +132,5 @@ def model_implied(model: MomentModel, **options: Any) -> MomentModel:
     through = through[np.ix_(profile.is_data, profile.is_data)]
     covariance = None if model.covariance is None else through @ model.covariance @ through.T
     implied = model.with_data(fit.means[1:][profile.is_data], covariance)
-    implied.start = model.start | profile.whole.varying(position)
+    implied.start = model.start | profile.whole.packing.unpack(position)
     return implied

@@ -88,6 +88,7 @@ def ascend(
     tolerance: float,
     *,
     curvature: Matrix | None = None,
+    acceptable: float = 0.0,
     steps: int = 200,
 ) -> Summit:
     """Climb from `trial` until a step promises less than `tolerance`.
@@ -131,8 +132,10 @@ def ascend(
             if plain <= 100 * tolerance:
                 return Summit(trial, True, curvature, multipliers)
             if merit(trial) <= mark + 10 * tolerance:
-                # A fresh start gained nothing. That is a sharp peak, unless the domain's edge is in the way.
-                return Summit(trial, gain <= 100 * tolerance, curvature, multipliers)
+                # A fresh start gained nothing: a sharp peak or a kink, if little is promised beyond it.
+                return Summit(
+                    trial, min(gain, plain) <= max(100 * tolerance, acceptable), curvature, multipliers
+                )
             mark, curvature = merit(trial), metric
             continue
         new_gradient, new_jacobian = differentiate(found)

@@ -27,7 +27,7 @@ def check_exponential_moments(profile: Profile, shocks: Shocks) -> None:
             _with_draws(profile.sample, stretch)
             .table(profile.whole, profile.start, 1, profile.bandwidth)
             .rows
-        ).max(axis=(0, 1, 2))
+        ).max(axis=(0, 1, 3))
         for stretch in (1e3, 1e5)
     )
     power, growth = (1.9, "grows as the square of") if shocks.light_tails else (0.9, "is unbounded in")
@@ -45,7 +45,7 @@ def check_continuity(profile: Profile) -> None:
 
     def rows(share: float) -> np.ndarray:
         table = sample.table(profile.whole, first + share * (last - first), 1, profile.bandwidth)
-        flat = np.array(table.rows).reshape(-1, table.size)
+        flat = np.array(table.rows).swapaxes(2, 3).reshape(-1, table.size)
         flat[:, 0] += table.centre
         return flat / np.concatenate([[profile.spread], profile.all_limits.scale])
 

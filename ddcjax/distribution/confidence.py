@@ -4,8 +4,8 @@ import numpy as np
 
 from ddcjax.distribution.results import ConfidenceSets, DistributionBounds, collect_bounds
 from ddcjax.distribution.search import FAILED, SIDES, normal_errors
-from ddcjax.dynamic.shocks.base import positive_integer
 from ddcjax.errors import ConvergenceWarning, InputError, require_known, warn
+from ddcjax.runtime.packing import as_count
 
 
 def confidence_sets(
@@ -30,7 +30,7 @@ def confidence_sets(
     require_known(method, ("bootstrap", "projection"), "method")
     if not (isinstance(level, float) and 0 < level < 1):
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
-    if positive_integer(replicates, "replicates") * (1 - level) < 2:
+    if as_count(replicates, "replicates") * (1 - level) < 2:
         raise InputError(f"{replicates} replicates cannot resolve a level of {level}. Use more.")
     if bounds.moment_covariance is None:
         raise InputError(

@@ -14,6 +14,7 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Float
 
 from ddcjax.errors import InputError, ValidityWarning, suggestion, warn
+from ddcjax.runtime.tracing import Function, stamp
 from ddcjax_kernels.conjugates import Conjugate, hybrid_conjugate, kl_conjugate, power_conjugate
 
 Elementwise = Callable[[Array], Array]
@@ -122,6 +123,14 @@ class Custom(Divergence):
     """A user's φ, with its conjugate found numerically."""
 
     function: Elementwise = eqx.field(static=True)
+    label: str = eqx.field(static=True)
+
+    def __init__(self, phi: Elementwise) -> None:
+        # The stamp tells compiled code when a notebook has changed a global that phi reads.
+        wrapped = Function(lambda ratio: phi(ratio), "The divergence's phi")
+        self.function = stamp(wrapped, Function.__call__, np.ones(1)).open()
+        name = getattr(phi, "__name__", "<")
+        self.label = "custom" if name.startswith("<") else f"custom ({name})"
 
     def __check_init__(self) -> None:
         one, grid = jnp.ones(1), jnp.geomspace(1e-6, 1e6, 49)
@@ -141,8 +150,7 @@ class Custom(Divergence):
 
     @property
     def name(self) -> str:
-        name = getattr(self.function, "__name__", "<")
-        return "custom" if name.startswith("<") else f"custom ({name})"
+        return self.label
 
     def phi(self, ratio: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.function(jnp.maximum(ratio, math.exp(-_LOG_RATIO_LIMIT)))

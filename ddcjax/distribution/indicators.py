@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from ddcjax.errors import InputError
+from ddcjax.runtime.tracing import Function
+
 # JAX keys its caches on this context, so a moment function under a user's own jit is traced for each value.
 smoothing = jax.make_user_context(0.0)
 
@@ -47,5 +50,12 @@ class Thresholds(eqx.Module):
     variable: Callable[[Array], Array]
     cutoffs: Callable[[Mapping[str, Any]], Array]
 
+    def __init__(self, variable: Callable[[Array], Any], cutoffs: Callable[[Mapping[str, Any]], Any]) -> None:
+        self.variable = Function(variable, "The variable of Thresholds")
+        self.cutoffs = Function(cutoffs, "The cutoffs of Thresholds")
+
     def __call__(self, shocks: Array, params: Mapping[str, Any]) -> Float[Array, " cutoffs"]:
-        return indicator(jnp.ravel(self.cutoffs(params)) - jnp.reshape(self.variable(shocks), ()))
+        variable = jnp.asarray(self.variable(shocks))
+        if variable.size != 1:
+            raise InputError(f"The variable of Thresholds must be one number, not of shape {variable.shape}.")
+        return indicator(jnp.ravel(self.cutoffs(params)) - variable.reshape(()))

@@ -26,21 +26,43 @@ LARGEST_DIVERGENCE = 1e6
 
 _RIDGE = 1e-13
 _TOLERANCE = 1e-10
-_LARGEST_TILT = 1e8
+#: The tilt, per unit of the target's spread, that stands for η = 0. The value lost is below δ over this.
+_LARGEST_TILT = 1e6
 _STEPS = 200
 
 
 class Table(Protocol):
     """The features of every draw at given parameters."""
 
-    #: Whether a Hessian costs many gradients, so that it pays to update an old one.
-    costly: bool
+    @property
+    def costly(self) -> bool:
+        """Whether a Hessian costs many gradients, so that it pays to update an old one."""
 
     def sums(self, coefficients: Vector, hessian: bool = True) -> tuple[float, Vector, Matrix | None]:
         """E* φ*(a′c), its gradient and, if asked for, its Hessian."""
 
     def subsample(self) -> "Table | None":
         """A part of the draws, where that is much cheaper than the whole."""
+
+
+class Elastic(NamedTuple):
+    """A table whose moments may miss their limits, at a cost of miss² / (2 × `softness`) in divergence."""
+
+    table: Table
+    softness: Vector
+    costly: bool = False
+
+    def sums(self, coefficients: Vector, hessian: bool = True) -> tuple[float, Vector, Matrix | None]:
+        total, means, second = self.table.sums(coefficients, hessian)
+        miss = self.softness * coefficients
+        return (
+            total + miss @ coefficients / 2,
+            means + miss,
+            None if second is None else second + np.diag(self.softness),
+        )
+
+    def subsample(self) -> None:
+        return None
 
 
 class Limits(NamedTuple):
@@ -98,7 +120,9 @@ def project_target(point: Tilting, limits: Limits) -> tuple[Vector, float]:
     hessian, cross = point.hessian[1:, 1:], point.hessian[1:, 0]
     ridge = ridge_for(point.hessian, limits)
     slope[free] = solve_regularised(hessian[free][:, free], cross[free], ridge[free])
-    return slope, max(float(point.hessian[0, 0] - cross @ slope), 0.0)
+    variance = float(point.hessian[0, 0] - cross @ slope - ridge @ slope**2)
+    # What is left of a target that the moments determine is rounding, which a large tilt would magnify.
+    return slope, variance if variance > 1e-13 * point.hessian[0, 0] else 0.0
 
 
 def _next_tilt(tilt: float, divergence: float, variance: float, budget: Budget, largest: float) -> float:

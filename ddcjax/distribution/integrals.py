@@ -1,7 +1,7 @@
 """Every sum over draws that a moment model needs. The searches above this file see only small arrays."""
 
+import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +16,7 @@ from ddcjax.distribution.indicators import Thresholds, smoothing
 from ddcjax.distribution.moment_model import MomentFunction
 from ddcjax.distribution.quadratic import Matrix, Vector
 from ddcjax.dynamic.shocks.points import Points
+from ddcjax.runtime.packing import Packing
 from ddcjax_kernels.draws import map_blocks, split_draws, sum_blocks
 from ddcjax_kernels.dual import DualSums, dual_sums
 from ddcjax_kernels.threshold import Segments, segment_draws, threshold_sums
@@ -25,9 +26,9 @@ LARGEST_TABLE = 2**25
 
 
 class Features(eqx.Module):
-    """Maps draws and a flat vector of parameters to rows (target − centre, 1, moments).
+    """Maps draws and a flat vector of parameters to (target − centre, 1, moments), a column per draw.
 
-    Under an invariance each row is averaged over the group. The best distribution is then invariant, so
+    Under an invariance each column is averaged over the group. The best distribution is then invariant, so
     the orbits need not be listed.
     """
 
@@ -35,31 +36,27 @@ class Features(eqx.Module):
     functions: tuple[MomentFunction, ...]
     constants: dict[str, Array]
     group: Float[Array, "members dimension dimension"] | None
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-
-    def varying(self, position: Any) -> dict[str, Any]:
-        params, used = {}, 0
-        for name, shape in self.shapes:
-            params[name] = position[used : (used := used + math.prod(shape))].reshape(shape)
-        return params
+    packing: Packing = eqx.field(static=True)
 
     def params(self, position: Any) -> dict[str, Any]:
-        return self.constants | self.varying(position)
+        return self.constants | self.packing.unpack(position)
 
-    def __call__(self, draws: Array, position: Array, centre: Array) -> Float[Array, "draws features"]:
+    def __call__(
+        self, draws: Float[Array, "dimension draws"], position: Array, centre: Any
+    ) -> Float[Array, "features draws"]:
         params = self.params(position)
 
-        def row(shocks: Array) -> Array:
+        def columns(shocks: Array) -> Array:
             target, *moments = (
-                jnp.asarray(each(shocks, params), shocks.dtype).ravel()
+                jax.vmap(lambda u, each=each: jnp.asarray(each(u, params), u.dtype).ravel(), 1, 1)(shocks)
                 for each in (self.target, *self.functions)
             )
             return jnp.concatenate([target - centre, jnp.ones_like(target), *moments])
 
         if self.group is None:
-            return jax.vmap(row)(draws)
-        orbits = jnp.einsum("gij,nj->gni", self.group, draws)
-        return jax.vmap(jax.vmap(row))(orbits).mean(axis=0)
+            return columns(draws)
+        orbits = jnp.einsum("gij,jn->ign", self.group, draws).reshape(len(draws), -1)
+        return columns(orbits).reshape(-1, len(self.group), draws.shape[1]).mean(axis=1)
 
 
 def _packed(sums: DualSums) -> Array:
@@ -101,7 +98,7 @@ def sorted_segments(
     features, position, centre = at
     cutoffs = jnp.ravel(thresholds.cutoffs(features.params(position))).astype(variable.dtype)
     # A NaN cutoff must spoil the sums, as it would on the general path.
-    dense = jnp.where(jnp.isnan(cutoffs).any(), jnp.nan, features(draws, position, centre))
+    dense = jnp.where(jnp.isnan(cutoffs).any(), jnp.nan, features(draws.T, position, centre).T)
     return segment_draws(variable, cutoffs, dense, weights)
 
 
@@ -118,7 +115,7 @@ def dual_gradient(
     features, position, centre = at
 
     def block_gradient(block: Array, mass: Array) -> Array:
-        index, pull = jax.vjp(lambda moved: features(block, moved, centre) @ coefficients, position)
+        index, pull = jax.vjp(lambda moved: coefficients @ features(block, moved, centre), position)
         return pull(mass * divergence.ratio(index))[0]
 
     return sum_blocks(block_gradient, draws, weights)
@@ -133,11 +130,11 @@ def mean_slopes(
 
     def block_slopes(block: Array, mass: Array) -> Array:
         table, push = jax.linearize(lambda moved: features(block, moved, centre), position)
-        _, ratio, curvature = divergence(table @ coefficients)
+        _, ratio, curvature = divergence(coefficients @ table)
 
         def along(direction: Array) -> Array:
             change = push(direction)
-            return jnp.stack([(mass * ratio) @ change, (mass * curvature * (change @ coefficients)) @ table])
+            return jnp.stack([change @ (mass * ratio), table @ (mass * curvature * (coefficients @ change))])
 
         return jax.lax.map(along, jnp.eye(len(position))).transpose(1, 2, 0)
 
@@ -150,7 +147,7 @@ def _tilted_weights(
 ) -> Array:
     features, position, centre = at
     return weights * map_blocks(
-        lambda block: divergence.ratio(features(block, position, centre) @ coefficients), draws
+        lambda block: divergence.ratio(coefficients @ features(block, position, centre)), draws
     )
 
 
@@ -158,8 +155,10 @@ def _tilted_weights(
 def base_targets(features: Features, draws: Array, weights: Array, positions: Array) -> Array:
     """The mean of the target under the base distribution at each row of `positions`."""
 
+    target = dataclasses.replace(features, functions=())
+
     def block_targets(block: Array, mass: Array) -> Array:
-        return jax.lax.map(lambda each: mass @ features(block, each, 0.0)[:, 0], positions, batch_size=8)  # type: ignore[arg-type]
+        return jax.lax.map(lambda each: mass @ target(block, each, 0.0)[0], positions, batch_size=8)
 
     return sum_blocks(block_targets, draws, weights)
 
@@ -237,7 +236,7 @@ class ThresholdTable(FeatureTable):
         super().__init__(sample, features, position, sign, 0.0)
         functions, self.costly = list(features.functions), False
         thresholds = functions.pop(which)
-        dense = Features(features.target, tuple(functions), features.constants, None, features.shapes)
+        dense = dataclasses.replace(features, functions=tuple(functions))
         self.segments = sorted_segments(thresholds, *sample.sorted_by(thresholds), (dense, *self.at[1:]))
         indicators = 2 + sum(sample.sizes[:which]) + np.arange(sample.sizes[which])
         self.order = np.concatenate([np.delete(np.arange(self.size), indicators), indicators])

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddcjax.distribution.indicators import Thresholds
 from ddcjax.distribution.restrictions import finite_group
 from ddcjax.dynamic.shocks import Shocks
-from ddcjax.errors import InputError, require_known, suggestion
+from ddcjax.errors import InputError, require_known
+from ddcjax.runtime.packing import as_numbers, as_params
+from ddcjax.runtime.tracing import Function
 
 MomentFunction = Callable[[Array, Mapping[str, Any]], Any]
 
@@ -25,20 +28,9 @@ class Block(NamedTuple):
     data: Float[np.ndarray, " size"] | None
 
 
-def finite_array(value: Any, what: str) -> np.ndarray:
-    try:
-        array = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must be a number or an array of numbers, not {value!r}.") from None
-    if not np.isfinite(array).all():
-        raise InputError(f"{what} must be finite, but holds NaN or infinity.")
-    return array
-
-
-def _named_values(values: Any, what: str) -> dict[str, np.ndarray]:
-    if not isinstance(values, Mapping | None):
-        raise InputError(f"{what} must be a dict from parameter names to values, not {values!r}.")
-    return {name: finite_array(value, f"{what}[{name!r}]") for name, value in (values or {}).items()}
+def wrap(function: Any, role: str) -> MomentFunction:
+    """A user's function whose failures are explained, and whose edits are noticed by compiled code."""
+    return function if isinstance(function, Thresholds) else Function(function, role)
 
 
 class MomentModel:
@@ -75,7 +67,10 @@ class MomentModel:
     ) -> None:
         if not isinstance(shocks, Shocks):
             raise InputError(f"shocks must be a distribution such as shocks.Normal(2), not {shocks!r}.")
-        self.start, self.fixed = _named_values(start, "start"), _named_values(fixed, "fixed")
+        self.start, self.fixed = (
+            as_params({} if start is None else start, "start"),
+            as_params({} if fixed is None else fixed, "fixed"),
+        )
         if both := sorted(self.start.keys() & self.fixed.keys()):
             raise InputError(f"{both} are in both start and fixed. Keep each parameter in one.")
         self.shocks, self.dimension = shocks, shocks.resolve_dimension()
@@ -92,7 +87,7 @@ class MomentModel:
 
     def with_data(self, data: Any, covariance: Any = None) -> "MomentModel":
         """This model with other data moments, in the order of `data`. The covariance is kept unless given."""
-        data, model, used = finite_array(data, "data"), copy.copy(self), 0
+        data, model, used = as_numbers(data, "data"), copy.copy(self), 0
         if data.shape != self.data.shape:
             raise InputError(f"The model has {len(self.data)} data moments, but data has shape {data.shape}.")
         model.blocks = list(self.blocks)
@@ -105,30 +100,20 @@ class MomentModel:
 
     def shape_of(self, function: Any, what: str) -> tuple[int, ...]:
         """The shape of what `function` returns, with a clear error where it cannot be called."""
-        params = self.start | self.fixed
-        try:
-            return jax.eval_shape(
-                lambda u, p: jnp.asarray(function(u, p)), np.zeros(self.dimension), params
-            ).shape
-        except KeyError as error:
-            name = error.args[0]
-            raise InputError(
-                f"{what} asks for {name!r}, which is in neither start nor fixed. {suggestion(name, params)}"
-            ) from error
-        except InputError:
-            raise
-        except (TypeError, ValueError, IndexError) as error:
-            raise InputError(
-                f"{what} must take a vector of {self.dimension} shocks and the dict of parameters, and return "
-                f"one array, using jax.numpy. It raised: {str(error).splitlines()[0]}"
-            ) from error
+        # A new lambda each time, since JAX would answer for a known function from its cache.
+        return jax.eval_shape(
+            lambda *arguments: _as_array(function(*arguments), what),
+            np.zeros(self.dimension),
+            self.start | self.fixed,
+        ).shape
 
     def _blocks(self, given: Any, kind: str) -> list[Block]:
         if given is None:
             return []
+        role = f"A function in {kind}"
         if callable(given):
-            shape = self.shape_of(given, f"A function in {kind}")
-            return [Block(given, kind, int(np.prod(shape)), None)]
+            shape = self.shape_of(wrap(given, role), role)
+            return [Block(wrap(given, role), kind, int(np.prod(shape)), None)]
         if not isinstance(given, list | tuple):
             raise InputError(
                 f"{kind} takes a function, a pair (function, data) or a list of those: {given!r}."
@@ -136,14 +121,14 @@ class MomentModel:
         if len(given) == 2 and callable(given[0]) and not _holds_function(given[1]):
             if kind == "equilibrium":
                 raise InputError("Equilibrium conditions are held against zero. Put data in equalities.")
-            shape = self.shape_of(given[0], f"A function in {kind}")
-            data, size = finite_array(given[1], f"The data in {kind}"), int(np.prod(shape))
+            shape = self.shape_of(wrap(given[0], role), role)
+            data, size = as_numbers(given[1], f"The data in {kind}"), int(np.prod(shape))
             if data.shape not in (shape, (size,)) and not data.size == size == 1:
                 raise InputError(
                     f"A function in {kind} returns shape {shape}, but its data have shape {data.shape}. "
                     "Give one number for each moment."
                 )
-            return [Block(given[0], kind, size, data.ravel())]
+            return [Block(wrap(given[0], role), kind, size, data.ravel())]
         return [block for each in given for block in self._blocks(each, kind)]
 
     def _checked_bounds(self, name: str, pair: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -161,7 +146,7 @@ class MomentModel:
         return lower, upper
 
     def _checked_covariance(self, covariance: Any) -> np.ndarray:
-        matrix, count = np.atleast_2d(finite_array(covariance, "covariance")), len(self.data)
+        matrix, count = np.atleast_2d(as_numbers(covariance, "covariance")), len(self.data)
         if matrix.shape != (count, count):
             raise InputError(f"The model has {count} data moments, but covariance has shape {matrix.shape}.")
         slack = 1e-9 * np.abs(matrix).max()
@@ -172,6 +157,13 @@ class MomentModel:
     def __repr__(self) -> str:
         count = sum(block.size for block in self.blocks)
         return f"MomentModel({self.shocks!r}, {count} moments, parameters {list(self.start)})"
+
+
+def _as_array(value: Any, what: str) -> Array:
+    try:
+        return jnp.asarray(value).astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must return one array of numbers, not a {type(value).__name__}.") from None
 
 
 def _holds_function(given: Any) -> bool:

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import hashlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -15,14 +14,18 @@ from ddcjax.distribution.checks import check_continuity, check_exponential_momen
 from ddcjax.distribution.divergences import Divergence
 from ddcjax.distribution.inner import Budget
 from ddcjax.distribution.integrals import Sample, base_targets
-from ddcjax.distribution.moment_model import MomentFunction, MomentModel, finite_array
+from ddcjax.distribution.moment_model import MomentFunction, MomentModel, wrap
 from ddcjax.distribution.outer import Peak, best_fit, climb, sharpen, soft_aim
 from ddcjax.distribution.profile import Aim, Profile
 from ddcjax.distribution.quadratic import Vector
 from ddcjax.distribution.search import CONVERGED, EMPTY, FAILED, SLACK, STALLED, Bound, normal_errors
 from ddcjax.dynamic.shocks import WeightedPoints
-from ddcjax.dynamic.shocks.base import positive_integer
 from ddcjax.errors import ConvergenceWarning, InputError, require_known, warn
+from ddcjax.runtime.packing import as_count, as_numbers
+
+
+#: Before the base distribution is said not to fit, at least this many starts are tried.
+_STARTS_WHEN_REJECTED = 6
 
 
 def _no_target(shocks: Any, params: Any) -> float:
@@ -49,8 +52,8 @@ class MomentSearch:
         form: str = "full",
         tie: float = 0.0,
     ) -> None:
-        target = _no_target if target is None else target
-        if not callable(target) or math.prod(model.shape_of(target, "The target")) != 1:
+        target = wrap(_no_target if target is None else target, "The target")
+        if math.prod(model.shape_of(target, "The target")) != 1:
             raise InputError(
                 "The target must be a function of the shocks and the parameters that returns one number."
             )
@@ -63,11 +66,11 @@ class MomentSearch:
         members = 1 if model.group is None else len(model.group)
         draws = max(2**15 >> int(math.log2(members)), 2**10) if draws is None else draws
         self.model, self.divergence, self.held, self.seed = model, divergence, held, seed
-        self.scrambles, self.tie = positive_integer(scrambles, "scrambles"), float(finite_array(tie, "tie"))
+        self.scrambles, self.tie = as_count(scrambles, "scrambles"), float(as_numbers(tie, "tie"))
         self._points = functools.partial(model.shocks.points, draws, sequence=sequence, spread=spread)
         self._layout = (divergence, [block.size for block in model.blocks], members)
         sample = Sample(self._points(seed=seed), *self._layout)
-        if smoothing is not None and not finite_array(smoothing, "smoothing") > 0:
+        if smoothing is not None and not as_numbers(smoothing, "smoothing") > 0:
             raise InputError(f"smoothing must be positive, not {smoothing!r}.")
         bandwidth = _bandwidth(sample) if smoothing is None else float(smoothing)
         varies = len(held) < len(model.start)
@@ -75,26 +78,29 @@ class MomentSearch:
         self.starts, self._given = self._read_starts(starts)
         check_exponential_moments(self.profile, model.shocks)
         check_continuity(self.profile)
-        content = (model.data, self.profile.start, sample.points.draws[:64], *model.fixed.values())
-        self.fingerprint = hashlib.sha256(b"".join(each.tobytes() for each in content)).hexdigest()[:16]
+        self.fingerprint = self.profile.fingerprint
+        # Four times the misfit that independent draws would leave on average.
+        self._noise_ceiling = 2 * len(self.profile.is_data) / len(sample.points.weights)
         self._peaks: dict[int, dict[float, Peak]] = {-1: {}, 1: {}}
         self._others: list[Sample] = []
 
     def _read_starts(self, starts: Any) -> tuple[int, list[Vector]]:
         if not isinstance(starts, list | tuple):
-            return positive_integer(starts, "starts"), []
+            return as_count(starts, "starts"), []
         given = []
         for each in starts:
             if not isinstance(each, Mapping):
                 raise InputError(f"starts must be a count or a list of dicts of parameters, not {starts!r}.")
             for name, value in each.items():
                 require_known(name, self.model.start, "parameter in starts")
-                if finite_array(value, f"The start of {name!r}").shape != self.model.start[name].shape:
+                if as_numbers(value, f"The start of {name!r}").shape != self.model.start[name].shape:
                     raise InputError(
                         f"Every start of {name!r} must have shape {self.model.start[name].shape}."
                     )
             given.append(
-                np.clip(self.profile.flatten(self.model.start | dict(each)), *self.profile.region[:2])
+                np.clip(
+                    self.profile.whole.packing.pack(self.model.start | dict(each)), *self.profile.region[:2]
+                )
             )
         return 1 + len(given), given
 
@@ -113,16 +119,16 @@ class MomentSearch:
         """The distinct local minima of the least divergence, best first."""
         profile, (lower, upper) = self.profile, self.profile.region[:2]
         generator, boxed = np.random.default_rng(self.seed), np.isfinite(upper - lower)
-        origins = [profile.start, *self._given]
-        while len(origins) < self.starts and len(lower):
-            moved = profile.start + generator.normal(size=len(lower)) * (
-                1 + np.abs(profile.start)
-            ) / math.sqrt(len(lower))
-            moved[boxed] = generator.uniform(lower[boxed], upper[boxed])
-            origins.append(np.clip(moved, lower, upper))
-        anchors: list[Summit] = []
-        for found in filter(None, (best_fit(profile, origin) for origin in origins)):
-            if not any(
+        origins, anchors = [profile.start, *self._given], list[Summit]()
+        for index in range(max(self.starts, _STARTS_WHEN_REJECTED) if len(lower) else 1):
+            if index >= self.starts and any(-each.trial.value <= self._noise_ceiling for each in anchors):
+                break
+            if index >= len(origins):
+                step = generator.normal(size=len(lower)) * (1 + np.abs(profile.start)) / math.sqrt(len(lower))
+                step[boxed] = generator.uniform(lower[boxed], upper[boxed]) - profile.start[boxed]
+                origins.append(np.clip(profile.start + step, lower, upper))
+            found = best_fit(profile, origins[index], direct=index > 0)
+            if found and not any(
                 np.allclose(found.trial.position, each.trial.position, 1e-2, 1e-2) for each in anchors
             ):
                 anchors.append(found)
@@ -146,7 +152,7 @@ class MomentSearch:
         if least <= 1e-12:
             return 0.0
         # A misfit no larger than the difference between two scrambles is no evidence against the base.
-        if least <= 2 * len(self.profile.is_data) / len(self.profile.sample.points.weights):
+        if least <= self._noise_ceiling:
             others = [
                 each.base_table(anchor.trial.position, exact=True).at_base()[0]
                 for each in self._other_scrambles()
@@ -204,7 +210,7 @@ class MomentSearch:
         if delta > max(-self._anchors[0].trial.value, 0):
             found = self._search(delta, sign) if len(self.profile.start) else self._hold(delta, sign)
         # Within simulation error of zero, the neighbourhood is the base distribution.
-        tiny = self._least == 0 and delta <= 2 * len(self.profile.is_data) / self.profile.sample.weights.size
+        tiny = self._least == 0 and delta <= self._noise_ceiling
         if found is None and tiny:
             base = self._at_base(sign)
             return (
@@ -290,14 +296,14 @@ class MomentSearch:
         gradient = gradient - peak.summit.multipliers @ jacobian
         return peak.aim.sign * gradient[self.profile.is_data[: len(gradient)]]
 
-    def _simulation_error(self, peak: Peak) -> float:
+    def _simulation_error(self, peak: Peak, trial: Trial) -> float:
         """The standard deviation, over scrambles, of the optimum at these parameters and this penalty.
 
         By the envelope theorem the parameters need not be searched again.
         """
-        trial, values = peak.summit.trial, []
+        values = []
         for profile in (self.profile, *self._other_scrambles()):
-            again = profile.evaluate(peak.aim, trial.position, trial)
+            again = profile.changed(bandwidth=0.0).evaluate(peak.aim, trial.position, peak.summit.trial)
             values.append(again.value - peak.summit.multipliers @ again.constraints)
         return _deviation(values)
 
@@ -312,7 +318,7 @@ class MomentSearch:
         )._replace(
             value=table.sign * target,
             moment_error=float(errors.max()),
-            simulation_error=self._simulation_error(peaks[0]),
+            simulation_error=self._simulation_error(peaks[0], trial),
             gradient=np.array([self._data_gradient(each) for each in peaks]),
         )
 
@@ -325,7 +331,7 @@ class MomentSearch:
         if (group := self.model.group) is not None:
             draws = np.einsum("gij,nj->gni", group, draws).reshape(-1, draws.shape[1])
             base, weights = (np.tile(each, len(group)) / len(group) for each in (base, weights))
-        params = self.model.start | self.profile.whole.varying(position)
+        params = self.model.start | self.profile.whole.packing.unpack(position)
         return Bound(status, math.nan, params, draws, base, weights, used, size=float(violation.max()))
 
     def _at_base(self, sign: int) -> Bound:
@@ -369,5 +375,6 @@ def _bandwidth(sample: Sample) -> float:
     """
     (draws, weights), dimension = sample.points, sample.points.draws.shape[1]
     deviation = math.sqrt(np.mean(weights @ (draws - weights @ draws) ** 2)) or 1.0
-    share = min(0.1, 0.6 * (len(weights) * sample.members) ** (-1 / 2 if dimension == 1 else -1 / 3.5))
+    count = len(weights) * sample.members
+    share = min(0.1, 0.6 * count**-0.5 if dimension == 1 else 0.35 * count ** (-1 / 3.5))
     return 2.0 ** (round(2 * math.log2(deviation * share)) / 2)

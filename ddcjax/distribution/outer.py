@@ -18,7 +18,7 @@ from ddcjax.distribution.quadratic import Matrix, Vector, solve_regularised
 #: The price of divergence rises by this many powers of e across the room above the least divergence.
 _STIFFNESS = 4.0
 #: The precision sought in a bound, as a share of its distance from the best-fitting value.
-_PRECISION = 1e-7
+_PRECISION = 1e-6
 #: How closely the equilibrium conditions of the MPEC form must hold, relative to their size.
 _EQUILIBRIUM_TOLERANCE = 1e-5
 
@@ -53,19 +53,44 @@ def fit_base(profile: Profile, position: Vector, tolerance: float = 1e-4) -> tup
     return fit.x, fit.success
 
 
-def best_fit(profile: Profile, position: Vector) -> Summit | None:
-    """A local minimum of the least divergence over the parameters, or None if nothing feasible is met."""
-    aim = Aim()
-    trial = profile.evaluate(aim, fit_base(profile, position)[0])
-    if not np.isfinite(trial.value):
-        trial = profile.evaluate(aim, position)
+def _enter_domain(profile: Profile, position: Vector, first: int) -> Trial:
+    """Find parameters at which some distribution fits, by making it ever dearer to miss the moments."""
+    trial, elastic = profile.evaluate(Aim(), position), None
+    for softness in 10.0 ** -np.arange(first, 7):
+        if np.isfinite(trial.value) or not len(position):
+            break
+        aim = Aim(softness=softness)
+        elastic = profile.evaluate(aim, position, elastic)
+        if not np.isfinite(elastic.value):
+            break
+        metric, tolerance = profile.geometry(elastic).metric, 1e-14 - 1e-5 * elastic.value
+        elastic = ascend(*profile.callbacks(aim), elastic, profile.region, metric, tolerance).trial
+        position = elastic.position
+        trial = profile.evaluate(Aim(), position, elastic)
+    return trial
+
+
+def best_fit(profile: Profile, position: Vector, direct: bool = False) -> Summit | None:
+    """A local minimum of the least divergence over the parameters, or None if nothing feasible is met.
+
+    A `direct` search skips the fit under the base distribution, which would draw every start to one point.
+    """
+    aim, position = Aim(), position if direct else fit_base(profile, position)[0]
+    trial = _enter_domain(profile, position, 3 if direct else 1)
     if not np.isfinite(trial.value):
         return None
     if not len(position):
         return Summit(trial, True, np.zeros((0, 0)), np.zeros(0))
     metric = profile.geometry(trial).metric
     while True:
-        summit = ascend(*profile.callbacks(aim), trial, profile.region, metric, 1e-14 - 1e-8 * trial.value)
+        summit = ascend(
+            *profile.callbacks(aim),
+            trial,
+            profile.region,
+            metric,
+            1e-14 - 1e-8 * trial.value,
+            acceptable=-1e-3 * trial.value,
+        )
         # The tolerance is relative to the divergence, so a long fall calls for another look.
         if not 1e-12 < -summit.trial.value < -0.01 * trial.value:
             return summit
@@ -91,6 +116,7 @@ def climb(profile: Profile, aim: Aim, start: Trial, level: float, precision: flo
             metric / tilt,
             accuracy * width,
             curvature=curvature,
+            acceptable=1e-2 * width,
         )
         trial, point = summit.trial, summit.trial.detail.point
         excess, gained = (point.divergence - delta) / room, trial.detail.target - previous
@@ -198,7 +224,8 @@ def _slide(evaluate: Callable[[float, Trial], Trial], near: Trial, delta: float)
             inside, best = share, trial
         else:
             outside = share
-        if -2e-8 * delta <= excess <= 0 or outside - inside < 1e-8 * delta:
+        # Exact indicators make the divergence a staircase, so the demand eases with each attempt.
+        if -min(2e-8 * 8**attempt, 1e-3) * delta <= excess <= 0 or outside - inside < 1e-8 * delta:
             break
         if math.isinf(excess):
             share = share - max(0.01 * delta, 2 * abs(share))

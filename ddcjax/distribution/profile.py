@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddcjax.distribution.ascent import Region, Trial
+from ddcjax.distribution.indicators import smoothing
 from ddcjax.distribution.inner import (
     Budget,
+    Elastic,
     Limits,
     Tilting,
     largest_mean,
@@ -24,6 +26,8 @@ from ddcjax.distribution.integrals import Features, FeatureTable, Sample
 from ddcjax.distribution.moment_model import MomentFunction, MomentModel
 from ddcjax.distribution.quadratic import Matrix, Vector, binding, solve_regularised
 from ddcjax.errors import InputError
+from ddcjax.runtime.packing import Packing
+from ddcjax.runtime.tracing import stamp
 
 
 class Aim(NamedTuple):
@@ -31,6 +35,8 @@ class Aim(NamedTuple):
 
     sign: int = 1
     budget: Budget | None = None
+    #: With no budget: how freely the standardised moments may miss, as in `Elastic`.
+    softness: float = 0.0
 
 
 class Solved(NamedTuple):
@@ -60,14 +66,20 @@ class Profile:
         self.sample, self.bandwidth = sample, bandwidth
         free = {name: value for name, value in model.start.items() if name not in held}
         constants = model.fixed | {name: model.start[name] for name in held}
-        self.whole = Features(
+        features = Features(
             target,
             tuple(block.function for block in model.blocks),
             {name: jnp.asarray(value) for name, value in constants.items()},
             None if model.group is None else jnp.asarray(model.group),
-            tuple((name, value.shape) for name, value in free.items()),
+            Packing.of(free),
         )
-        self.start = self.flatten(free)
+        self.start = np.asarray(features.packing.pack(free))
+        with smoothing(bandwidth):
+            stamped = stamp(features, Features.__call__, np.zeros((model.dimension, 1)), self.start, 0.0)
+        self.whole, self.fingerprint = (
+            stamped.open(),
+            stamped.fingerprint(self.start, model.data, sample.points),
+        )
         inner = [block for block in model.blocks if not (mpec and block.kind == "equilibrium")]
         self.features = dataclasses.replace(self.whole, functions=self.whole.functions[: len(inner)])
         self.inner_size = 1 + sum(block.size for block in inner)
@@ -92,20 +104,10 @@ class Profile:
         #: The target's standard deviation; a small number where it does not depend on the shocks.
         level = abs(self.base_table(self.start).centre)
         self.spread = max(math.sqrt(max(second[0, 0] - means[0] ** 2, 0)), 1e-3 * level) or 1.0
-        ends = (
-            self.flatten(
-                {
-                    name: model.bounds[name][end] if name in model.bounds else np.full(value.shape, default)
-                    for name, value in free.items()
-                }
-            )
-            for end, default in enumerate((-np.inf, np.inf))
-        )
+        box = {name: model.bounds.get(name, (value - np.inf, value + np.inf)) for name, value in free.items()}
+        low, high = (features.packing.pack({name: box[name][end] for name in box}) for end in (0, 1))
         side = np.zeros(len(upper) - self.inner_size)
-        self.region = Region(next(ends), next(ends), side, side)
-
-    def flatten(self, params: dict[str, np.ndarray]) -> Vector:
-        return np.concatenate([np.zeros(0), *(np.ravel(params[name]) for name, _ in self.whole.shapes)])
+        self.region = Region(np.asarray(low), np.asarray(high), side, side)
 
     def changed(self, **attributes: object) -> "Profile":
         other = copy.copy(self)
@@ -130,7 +132,9 @@ class Profile:
         table = self.sample.table(self.features, position, aim.sign, self.bandwidth)
         start, centre = None if near is None else near.detail.point, aim.sign * table.centre
         if aim.budget is None:
-            point = least_divergence(table, self.limits, start=start, ceiling=min(-floor, 1e6))
+            softness = np.concatenate([[0.0, 0.0], aim.softness * self.limits.scale[1:] ** 2])
+            elastic = Elastic(table, softness) if aim.softness else table
+            point = least_divergence(elastic, self.limits, start=start, ceiling=min(-floor, 1e6))
             value = point.value
         else:
             point = largest_mean(

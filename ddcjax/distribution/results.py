@@ -98,7 +98,7 @@ class DistributionBounds(Result):
         seen = {status for side in SIDES for status in self.status[side]}
         notes = [f"Under the base distribution: {self.baseline:.6g}."] if np.isfinite(self.baseline) else []
         if EMPTY in seen or self.least_delta > 0:
-            notes.append(f"The set is empty below the least feasible delta, {self.least_delta:.6g}.")
+            notes.append(f"The set is empty below the least feasible delta found, {self.least_delta:.6g}.")
         notes += [text for status, text in _EXPLANATIONS.items() if status in seen]
         return [*notes, "Each bound is attained by its certificate. A local search can miss a wider one."]
 

@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 def split_draws(
     rows: ArrayLike, weights: ArrayLike, block_size: int, devices: Sequence[Any] | None = None
-) -> tuple[Float[Array, "devices blocks size ..."], Float[Array, "devices blocks size"]]:
+) -> tuple[Float[Array, "devices blocks columns size"], Float[Array, "devices blocks size"]]:
     """Cut rows and their weights into equal blocks, and deal the blocks among `devices` (default: all).
 
-    The order of the rows is kept. Padding repeats the last row with no weight.
+    The draws keep their order and move to the last axis, along which sums vectorise. Padding repeats the
+    last row with no weight.
     """
     devices = jax.local_devices() if devices is None else list(devices)
     table, mass = np.asarray(rows), np.asarray(weights)
@@ -25,7 +26,7 @@ def split_draws(
         table = np.concatenate([table, np.repeat(table[-1:], padding, axis=0)])
         mass = np.pad(mass, (0, padding))
     place = NamedSharding(Mesh(np.array(devices), ("draws",)), PartitionSpec("draws"))
-    split = table.reshape(shape + table.shape[1:]), mass.reshape(shape)
+    split = table.reshape(*shape, -1).swapaxes(2, 3), mass.reshape(shape)
     return jax.device_put(split, place if len(devices) > 1 else devices[0])
 
 

@@ -29,7 +29,7 @@ def over_batch(function: Callable[[Array], DualSums], coefficients: Array) -> Du
 def dual_sums(
     conjugate: Callable[[Array], Conjugate],
     coefficients: Float[Array, "*batch features"],
-    rows: Float[Array, "devices blocks size columns"],
+    rows: Float[Array, "devices blocks columns size"],
     weights: Float[Array, "devices blocks size"],
     *,
     features: Callable[[Array], Array] | None = None,
@@ -46,12 +46,9 @@ def dual_sums(
         table = block if features is None else features(block)
 
         def one(vector: Array) -> DualSums:
-            value, ratio, curvature = conjugate(table @ vector)
-            second = None
-            if hessian:
-                scaled = table * jnp.sqrt(mass * curvature)[:, None]
-                second = scaled.T @ scaled
-            return DualSums(jnp.sum(mass * value), (mass * ratio) @ table, second)
+            value, ratio, curvature = conjugate(vector @ table)
+            second = (table * (mass * curvature)) @ table.T if hessian else None
+            return DualSums(jnp.sum(mass * value), table @ (mass * ratio), second)
 
         return over_batch(one, coefficients)
 
