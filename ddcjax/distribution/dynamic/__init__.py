@@ -1,0 +1,5 @@
+"""Bounds over shock distributions for a fitted dynamic model."""
+
+from ddcjax.distribution.dynamic.entry import ImpliedDistribution, implied_distribution, prepare
+
+__all__ = ["ImpliedDistribution", "implied_distribution", "prepare"]

@@ -1,0 +1,111 @@
+"""The outer search: a trust-region ascent of the target in which every iterate is feasible.
+
+The allowed divergence grows by stages, so that the search follows the thin ridge of feasible points.
+"""
+
+import numpy as np
+
+from ddcjax.distribution.dynamic.subspace import Freedom, Quadratic, Summit, expand, find_basis
+from ddcjax.distribution.dynamic.system import Point, Vector
+from ddcjax.distribution.search import CONVERGED, SLACK, STALLED
+
+_FIRST_LEVEL = 2e-3
+_GROWTH = 2.5
+_MAX_STEPS = 150
+# The gains at which the search stops, as shares of what doubling delta would bring: while steps succeed,
+# and once they fail, as they do at the kinks where two thresholds cross.
+_SMOOTH_GAIN = 1e-5
+_KINKED_GAIN = 1e-3
+
+
+def _take(here: Summit, model: Quadratic, step: Vector, level: float, freedom: Freedom) -> Point | None:
+    """The feasible point that a step leads to. A step to the edge of the neighbourhood lands on it."""
+    system, point, slopes = here[:3]
+    guess = point.position + model.basis @ step + slopes.solve(model.bends @ step @ step / 2)
+    if point.divergence + model.change(step)[0] > level * (1 - 1e-6):
+        found = system.restore(guess, slopes, level, model.basis @ model.free_slope(step)[0])
+    else:
+        found = system.restore(guess, slopes)
+    if found is None or found.divergence > level * (1 + 5e-7) + 1e-12:
+        return None
+    params = found.position[: system.n_params]
+    return found if np.all((params >= freedom.lower - 1e-10) & (params <= freedom.upper + 1e-10)) else None
+
+
+def ascend(
+    start: Summit, delta: float, sign: int, baseline: float, freedom: Freedom, plateaus: Vector | None = None
+) -> Summit:
+    """Push `sign` times the target as high as a divergence of `delta` allows, from a feasible start.
+
+    The search also ends just short of any of the `plateaus`, which the target can only approach.
+    """
+    # A hair inside, so that rounding leaves the certificate within delta.
+    limit = delta * (1 - 1e-5)
+    here, radius, last, level, settled = start._replace(status=STALLED), 1.0, None, 0.0, True
+    for _ in range(_MAX_STEPS):
+        system, point, slopes = here[:3]
+        if not np.isfinite(slopes.adjoints).all():
+            return here
+        if settled:
+            level = min(limit, max(_FIRST_LEVEL, _GROWTH * point.divergence, level))
+        room, distance = level - point.divergence, abs(point.value - baseline) + 1e-6 * abs(baseline)
+        slack = here._replace(price=0.0, status=SLACK)
+        ahead = np.zeros(0) if plateaus is None else sign * (plateaus - point.value)
+        if np.any((ahead > -1e-12) & (ahead < _KINKED_GAIN * distance)):
+            return slack
+        if not (basis := find_basis(here, sign, freedom, last, level)).size:
+            return slack
+        model = expand(here, sign, freedom, basis)
+        reach = np.clip(np.linalg.norm(model.gradients[1]), 1e-2 * distance, distance)
+        ideal = model.best_step(room, level, max(radius, 0.3))
+        promise, binding = model.change(ideal)[1], room < 1e-5 * level
+        here = here._replace(price=model.price(ideal)) if binding else here
+        finished = here._replace(status=CONVERGED) if binding else slack
+        last_stage = level == limit or not binding
+        if promise <= _SMOOTH_GAIN * reach and last_stage:
+            return finished
+
+        while True:
+            step = (
+                ideal
+                if np.linalg.norm(ideal) <= radius * (1 + 1e-9)
+                else model.best_step(room, level, radius)
+            )
+            gain, length = model.change(step)[1], float(np.linalg.norm(step))
+            found = _take(here, model, step, level, freedom)
+            share = sign * (found.value - point.value) / gain if found is not None and gain > 0 else -1.0
+            if share > 0.05:
+                break
+            radius = min(radius, length) / 3
+            # A feasible step that promised little and gave less has met a kink, which the model cannot see.
+            at_kink = found is not None and gain <= _KINKED_GAIN * reach and (binding or length > 0.01)
+            if at_kink or radius < 1e-4 or not gain > _SMOOTH_GAIN * reach:
+                found = None
+                break
+        if found is None:
+            if last_stage:
+                return finished if at_kink or promise <= _KINKED_GAIN * reach else here
+            radius, settled, last = 0.3, True, None
+            continue
+        settled = length < 0.99 * radius or promise < 0.02 * reach
+        radius = max(radius, 2 * length) if share > 0.7 else radius if share > 0.3 else length / 2
+        here = Summit(system, found, system.linearise(found), model.price(step))
+        last = found.position - point.position
+    return here
+
+
+def move_to(start: Summit, params: Vector) -> Summit | None:
+    """Follow the square system along the straight line to `params`, or return None where it breaks off."""
+    here, system, left, step = start, start.system, 1.0, 0.25
+    direction = np.zeros(len(start.point.position))
+    direction[: system.n_params] = params - start.point.position[: system.n_params]
+    for _ in range(_MAX_STEPS):
+        step = min(step, left)
+        found = system.restore(here.point.position + step * here.slopes.follow(direction), here.slopes)
+        if found is not None:
+            here, left, step = Summit(system, found, system.linearise(found)), left - step, 2 * step
+        elif (step := step / 4) < 1e-5:
+            break
+        if left <= 0:
+            return here
+    return None

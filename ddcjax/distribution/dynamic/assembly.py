@@ -1,0 +1,131 @@
+"""From a model at its estimate to the square system, and the position that stands for the estimate."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from ddcjax.distribution.divergences import Divergence
+from ddcjax.distribution.dynamic.economy import Economy, Question
+from ddcjax.distribution.dynamic.integrals import Integrand
+from ddcjax.distribution.dynamic.lines import base_covariance, build_lines
+from ddcjax.distribution.dynamic.shape import build_shape
+from ddcjax.distribution.dynamic.system import Matrix, System, Vector
+from ddcjax.dynamic.solution import solve
+from ddcjax.errors import InputError, require_known
+from ddcjax.runtime.packing import Packing, as_count, as_numbers
+from ddcjax.runtime.tracing import stamp
+
+# The Jacobian is dense, with about three times this many rows and columns.
+_MOST_GAPS = 2500
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The options of `distribution_bounds` for a fitted dynamic model.
+
+    Args:
+        form: "full" searches over every distribution that fits. "mpec" takes, at each value of the
+            parameters, only the distribution of least divergence, as the paper does.
+        normalise: Which of "location", "scale" and "covariance" keep their values under the base.
+        invariance: "exchangeable", "symmetric", "cyclic", "dihedral", or a list of those and of
+            permutation matrices, which may be negated.
+        least_probability: Choice probabilities below this are not matched.
+        resolution: Multiplies the number of quadrature nodes in each direction.
+        scrambles: How many independent rules measure the simulation error.
+        seed: Shifts the quadrature rule.
+        covariance: The kind of covariance of the estimate behind the confidence sets, as in
+            `fit.covariance`. None is the fit's default.
+    """
+
+    form: str = "full"
+    normalise: Sequence[str] | str = ("location", "scale")
+    invariance: Any = ()
+    least_probability: float = 1e-3
+    resolution: float = 1.0
+    scrambles: int = 8
+    seed: int = 0
+    covariance: str | None = None
+
+    def __post_init__(self) -> None:
+        require_known(self.form, ("full", "mpec"), "form")
+        for name, low, high in (("least_probability", 1e-8, 0.5), ("resolution", 0.75, 8)):
+            given = as_numbers(getattr(self, name), name)
+            if given.ndim or not low <= given <= high:
+                raise InputError(f"{name} must be one number from {low:g} to {high:g}, not {given}.")
+        as_count(self.scrambles, "scrambles", least=0)
+        as_count(self.seed, "seed", least=0)
+
+
+def _independent(information: Matrix, candidates: np.ndarray) -> np.ndarray:
+    """The candidate features that the others do not imply, as they do where two states have equal gaps."""
+    candidates = candidates[np.diag(information)[candidates] > 1e-14]
+    scale = np.sqrt(np.diag(information)[candidates])
+    correlation = information[np.ix_(candidates, candidates)] / np.outer(scale, scale)
+    _, pivots, rank, _ = scipy.linalg.lapack.dpstrf(correlation, tol=1e-10)
+    return np.sort(candidates[pivots[:rank] - 1])
+
+
+def _check_regimes(question: Question) -> Any:
+    """Where each action is available, in each regime's states."""
+    model, regimes = question.model, question.regimes(question.params)
+    shocks = model.shocks.bind(question.params)
+    for other, params in regimes[1:]:
+        if len(other.actions) != len(model.actions) or not eqx.tree_equal(other.shocks.bind(params), shocks):
+            raise InputError(
+                "The counterfactual must keep the model's shocks and its number of actions, because one "
+                "distribution serves both. To add or remove an action, give it utility -inf where it is absent."
+            )
+    available = np.concatenate([each.check(params) for each, params in regimes])
+    if not 0 < available.size - len(available) <= _MOST_GAPS:
+        raise InputError(
+            f"These bounds need from 1 to {_MOST_GAPS} free choice probabilities, counting the counterfactual's, "
+            f"but there are {available.size - len(available)}. Use at least two actions, or fewer states."
+        )
+    return available
+
+
+def assemble(
+    question: Question, estimated: Packing, divergence: Divergence, options: Options
+) -> tuple[System, Vector]:
+    """The system that matches the model's own choice probabilities at the estimate, and a start for it."""
+    model, actions = question.model, len(question.model.actions)
+    shocks, available = model.shocks.bind(question.params), _check_regimes(question)
+    covariance = base_covariance(shocks, actions)
+    shape, shape_means = build_shape(shocks, covariance, options.normalise, options.invariance)
+    solutions = [solve(*regime) for regime in question.regimes(question.params)]
+    probabilities = np.concatenate([each.choice_probabilities for each in solutions])
+    values = np.concatenate([np.append(each.gain, np.asarray(each.relative_value)[1:]) for each in solutions])
+
+    # The likeliest action is the reference, so that its probability is the one left implied.
+    reference = probabilities.argmax(axis=1)
+    others = np.arange(actions - 1) + (np.arange(actions - 1) >= reference[:, None])
+    observed = np.take_along_axis(probabilities, others, axis=1)
+    observed[model.n_states :] = observed[observed < options.least_probability] = np.nan
+    if np.isnan(observed).all():
+        raise InputError(
+            f"No state has two actions with probability of at least {options.least_probability:g}, so there "
+            "is nothing to match. Lower least_probability."
+        )
+    required = np.concatenate([observed.ravel(), np.full(len(others), np.nan), shape_means])
+
+    inputs = np.concatenate([estimated.pack(question.params), values])
+    economy = Economy(question, reference, others, available, estimated)
+    stamped = stamp(economy, lambda each, x, means: (each.choices(x), each.value(x, means)), inputs, required)
+    lines = build_lines(shocks, actions, options.resolution, options.seed)
+    integrand = Integrand(lines, shape, divergence, jnp.asarray(others), jnp.asarray(available))
+    candidates = np.flatnonzero(np.isfinite(required))
+    system = System(
+        jax.device_put(stamped), integrand, estimated.size, candidates, required, np.zeros(len(required))
+    )
+
+    def start(matched: np.ndarray) -> Vector:
+        return np.concatenate([inputs[: estimated.size], np.zeros(len(required) + len(matched)), values])
+
+    matched = _independent(system.information(start(candidates))[1][:-1], candidates)
+    return dataclasses.replace(system, matched=matched), start(matched)

@@ -1,0 +1,133 @@
+"""A dynamic model and its target, as functions of parameters, value functions and choice probabilities.
+
+Only `under_base` knows the distribution of the shocks. A *regime* is the baseline or a counterfactual. Its
+value function V = g / (1 − β) + h with h[0] = 0 is stored as h with the gain g in place of h[0].
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ddcjax.dynamic.counterfactual import Scenario, Target
+from ddcjax.dynamic.model import Model
+from ddcjax.dynamic.solution import Solution
+from ddcjax.runtime.packing import Packing, Params
+from ddcjax.runtime.tracing import Function, Stamped
+from ddcjax_kernels.api import unpack
+
+
+class _Distorted(NamedTuple):
+    """A `Scenario` whose choice probabilities come from some other distribution of the shocks."""
+
+    model: Model
+    params: Params
+    state: Float[Array, " states"]
+    probabilities: Float[Array, "states actions"]
+
+    def solution(self) -> Solution:
+        values, operators = unpack(self.state, self.params["beta"]), self.model.operators(self.params)
+        status = jnp.array(True), jnp.array(0)
+        return Solution(*values, self.probabilities, *status, self.model.actions, transitions=operators)
+
+
+class Question(eqx.Module):
+    """A model, its parameters at the estimate, and a target."""
+
+    model: Model
+    params: Params
+    target: Target | Function
+
+    def regimes(self, params: Params) -> list[tuple[Model, Params]]:
+        """The baseline, and then each counterfactual that differs from it."""
+        changes = self.target.needs() if isinstance(self.target, Target) else ()
+        changed = [each.apply(self.model, params) for each in changes if not each.changes_nothing]
+        return [(self.model, params), *changed]
+
+    def answer(self, scenarios: list[Any]) -> Array:
+        """The target, from one scenario for each regime."""
+        if isinstance(self.target, Function):
+            return jnp.asarray(self.target(scenarios[0].params), float)
+        changed = iter(scenarios[1:])
+        needs = self.target.needs()
+        return self.target.evaluate(
+            *(scenarios[0] if each.changes_nothing else next(changed) for each in needs)
+        )
+
+    def under_base(self, params: Params) -> Array:
+        """The target under the model's own shocks."""
+        regimes = self.regimes(self.params | params)
+        return self.answer([Scenario(model, own, model.equations().solve(own)) for model, own in regimes])
+
+    def exactly(self) -> Array:
+        """The target at the estimate, from the programs that `solve` has already compiled."""
+        if isinstance(self.target, Function):
+            return self.answer([Scenario(self.model, self.params, jnp.zeros(0))]).reshape(())
+        return self.target(self.model, self.params).reshape(())
+
+
+class Economy(eqx.Module):
+    """The regimes' states, one after another. `inputs` are the `estimated` parameters, then the values."""
+
+    question: Question
+    reference: Int[Array, " choices"]
+    others: Int[Array, "choices others"]
+    available: Bool[Array, "choices actions"]
+    estimated: Packing = eqx.field(static=True)
+
+    def _regimes(self, inputs: Array) -> list[tuple[Model, Params, Array]]:
+        regimes = self.question.regimes(
+            self.question.params | self.estimated.unpack(inputs[: self.estimated.size])
+        )
+        ends = np.cumsum([model.n_states for model, _ in regimes])
+        stored = jnp.split(inputs[self.estimated.size :], ends[:-1])
+        return [(*regime, values) for regime, values in zip(regimes, stored, strict=True)]
+
+    def choices(self, inputs: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
+        """The gaps, and then what each Bellman equation adds to its surplus to give zero."""
+        by_action, by_state = [], []
+        for model, params, stored in self._regimes(inputs):
+            beta, gain, relative = params["beta"], stored[0], stored.at[0].set(0)
+            future = jnp.stack([operator.mv(relative) for operator in model.operators(params)], axis=1)
+            # A terminal action forgoes the level g / (1 - beta) that the others share.
+            ends = np.array([action in model.terminal for action in model.actions], float)
+            by_action.append(model.flow_utility(params) + beta * (future - ends * gain / (1 - beta)))
+            by_state.append(gain + relative)
+        values = jnp.where(self.available, jnp.concatenate(by_action), 0)
+        reference = jnp.take_along_axis(values, self.reference[:, None], axis=1)
+        gaps = jnp.take_along_axis(jnp.where(self.available, values - reference, 0), self.others, axis=1)
+        return jnp.concatenate([gaps.ravel(), reference[:, 0] - jnp.concatenate(by_state)])
+
+    def value(self, inputs: Float[Array, " inputs"], means: Float[Array, " means"]) -> Float[Array, ""]:
+        """The target given the means of the features, or NaN at parameters that make no sense."""
+        chosen, actions = means[: self.others.size].reshape(self.others.shape), self.available.shape[1]
+        probabilities = jax.nn.one_hot(self.reference, actions) * (1 - chosen.sum(1, keepdims=True))
+        probabilities += jnp.einsum("co,coa->ca", chosen, jax.nn.one_hot(self.others, actions))
+        scenarios, allowed = [], jnp.array(True)
+        for model, params, stored in self._regimes(inputs):
+            own, probabilities = jnp.split(probabilities, [model.n_states])
+            scenarios.append(_Distorted(model, params, stored, own))
+            allowed &= model.equations().admissible(params)
+        return jnp.where(allowed, self.question.answer(scenarios).reshape(()), jnp.nan)
+
+
+@jax.jit
+def choices(economy: Stamped[Economy], inputs: Any) -> Array:
+    """`Economy.choices`, compiled."""
+    return economy.open().choices(inputs)
+
+
+@jax.jit
+def value(economy: Stamped[Economy], inputs: Any, means: Any) -> Array:
+    """`Economy.value`, compiled."""
+    return economy.open().value(inputs, means)
+
+
+@jax.jit
+def derivatives(economy: Stamped[Economy], inputs: Any, means: Any) -> tuple[Array, ...]:
+    """The Jacobian of `choices`, and the gradients of `value` in its two arguments."""
+    opened = economy.open()
+    return jax.jacfwd(opened.choices)(inputs), *jax.grad(opened.value, (0, 1))(inputs, means)

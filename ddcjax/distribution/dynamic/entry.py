@@ -1,0 +1,174 @@
+"""What the public verbs call when they are given a fitted dynamic model."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ddcjax.distribution.certificate import Certificate
+from ddcjax.distribution.divergences import Divergence, DivergenceLike, as_divergence, warn_kl_invalid
+from ddcjax.distribution.dynamic.ascent import move_to
+from ddcjax.distribution.dynamic.assembly import Options, assemble
+from ddcjax.distribution.dynamic.economy import Question
+from ddcjax.distribution.dynamic.search import DynamicSearch
+from ddcjax.distribution.dynamic.subspace import Freedom, Summit
+from ddcjax.dynamic.counterfactual import ChoiceProbability, Target
+from ddcjax.errors import ConvergenceError, InputError, require_known
+from ddcjax.estimation.fit import Fit, require_fit
+from ddcjax.runtime.packing import Packing, as_params, plain
+from ddcjax.runtime.tracing import Function, digest
+
+
+def _question(fit: Fit, target: Any) -> Question:
+    require_fit(fit)
+    # This raises if a function of the model has changed since the fit was made.
+    fit.stamped()
+    model = fit.problem.dynamic_model()
+    if model is None:
+        raise InputError(
+            f"Bounds need the fit of one dynamic model, such as that of NFXP, not of {fit.estimator}. "
+            "For any other model, write its moments in a MomentModel."
+        )
+    params = as_params(fit.all_params, "the fit's parameters")
+    if isinstance(target, str):
+        require_known(target, params, "parameter")
+        name = target
+        return Question(model, params, Function(lambda each: each[name], "The target"))
+    if isinstance(target, Target):
+        target.check(model, params)
+        for change in target.needs():
+            change.check(model, params)
+        return Question(model, params, target)
+    return Question(model, params, Function((lambda _: 0.0) if target is None else target, "The target"))
+
+
+def _in_transitions(question: Question, name: str) -> bool:
+    """Whether a parameter moves the transitions, which other data than choices identify."""
+    if not isinstance(question.model.transitions, Function):
+        return False
+    generator, value = np.random.default_rng(0), jnp.asarray(question.params[name])
+    probe = generator.uniform(size=question.model.n_states)
+
+    def expected(each: Any) -> Any:
+        return [operator.mv(probe) for operator in question.model.operators(question.params | {name: each})]
+
+    return bool(np.any(jax.jvp(expected, (value,), (jnp.asarray(generator.normal(size=value.shape)),))[1]))
+
+
+def _moving(question: Question, estimated: Packing, hold: Any) -> np.ndarray:
+    """Which entries of the estimated parameters the search may change."""
+    held = estimated.names if hold is True else (hold,) if isinstance(hold, str) else hold or ()
+    if isinstance(held, Mapping) or not isinstance(held, Sequence | set):
+        raise InputError(
+            f"hold takes True or the names of parameters to keep at their estimates, not {hold!r}."
+        )
+    for name in held:
+        require_known(name, question.params, "parameter")
+    moves = {name: name not in held and not _in_transitions(question, name) for name in estimated.names}
+    return estimated.pack({name: np.full(np.shape(question.params[name]), moves[name]) for name in moves}) > 0
+
+
+def _covariance(fit: Fit, kind: str | None) -> np.ndarray | None:
+    covariance = np.asarray(fit.covariance(kind))
+    return covariance if np.isfinite(covariance).all() else None
+
+
+def prepare(
+    fit: Fit, target: Any, divergence: Divergence, *, hold: Any = (), **options: Any
+) -> DynamicSearch:
+    """The search for the bounds on `target`. `options` are the fields of `Options`."""
+    for name in options:
+        require_known(
+            name, [field.name for field in dataclasses.fields(Options)], "option for a dynamic model"
+        )
+    chosen, question = Options(**options), _question(fit, target)
+    estimated = Packing.of({name: fit.params[name] for name in fit.names})
+    moving = _moving(question, estimated, hold)
+    if (shape := jax.eval_shape(lambda: question.under_base({})).shape) not in ((), (1,)):
+        raise InputError(
+            f"The target must be one number, but has shape {shape}. For a choice probability, name both the "
+            "state and the action."
+        )
+    if chosen.form == "mpec" and not moving.any() and not isinstance(target, ChoiceProbability):
+        raise InputError(
+            "With every parameter held, the MPEC form has only the base distribution to offer. Use form='full'."
+        )
+    if divergence.name == "kl" and not question.model.shocks.light_tails:
+        warn_kl_invalid("the value functions are unbounded in Gumbel shocks")
+
+    system, position = assemble(question, estimated, divergence, chosen)
+    value = float(question.exactly())
+    if not np.isfinite(value):
+        raise InputError(f"The target is {value} at the estimate. It must be finite.")
+    if (point := system.restore(position, None)) is None:
+        raise ConvergenceError(
+            "The quadrature cannot reproduce the choice probabilities at the estimate. Raise resolution, or "
+            "raise least_probability to leave out the rarest choices."
+        )
+    origin = Summit(system, point, system.linearise(point))
+    fingerprint = system.economy.fingerprint(digest(fit.fingerprint, moving, divergence.name, repr(chosen)))
+    covariance = _covariance(fit, chosen.covariance)
+    freedom = Freedom(moving, np.asarray(fit.settings.lower), np.asarray(fit.settings.upper))
+    return DynamicSearch(
+        question, estimated, freedom, covariance, chosen, origin, value, divergence, fingerprint
+    )
+
+
+class ImpliedDistribution(Certificate):
+    """The distribution nearest the base under which given parameters reproduce the choice probabilities.
+
+    `delta` is its divergence and `value` the target under it. `size` is as in `DistributionBounds`.
+    """
+
+    kind: ClassVar[str] = "implied_distribution"
+    size: float = np.nan
+
+    def title(self) -> str:
+        return f"Implied distribution: divergence {self.delta:.6g}, target {self.value:.6g}"
+
+
+def implied_distribution(
+    fit: Fit, params: Mapping[str, Any], target: Any, *, divergence: DivergenceLike = "hybrid", **options: Any
+) -> ImpliedDistribution:
+    """How far the shocks must move for other parameter values to fit a dynamic model's choices.
+
+    This is Δ(θ) of Christensen and Connault (2023) in their MPEC form: the divergence is least among the
+    distributions that match the choice probabilities, given value functions that solve Bellman's equation.
+
+    Args:
+        fit: A fit of a dynamic model.
+        params: Other values for some of the estimated parameters. The rest keep their estimates.
+        target: What to evaluate under the distribution, as in `distribution_bounds`.
+        divergence: As in `distribution_bounds`.
+        **options: As in `distribution_bounds`.
+    """
+    given = as_params(params, "params")
+    for name, value in given.items():
+        require_known(name, fit.params, "estimated parameter")
+        if value.shape != np.shape(fit.params[name]):
+            raise InputError(
+                f"{name!r} has shape {np.shape(fit.params[name])} in the fit, not {value.shape}."
+            )
+    search = prepare(fit, target, as_divergence(divergence), **options | {"scrambles": 0})
+    found = move_to(search.origin, np.asarray(search.estimated.pack(search.question.params | given)))
+    if found is None:
+        raise ConvergenceError(
+            "No distribution was found that fits the choice probabilities at these parameters, and none may "
+            "exist. Try values nearer the estimate."
+        )
+    bound = search.describe(found, 1)
+    at = {name: plain(value) for name, value in bound.params.items()}
+    points: Any = bound.draws, bound.base_weights, bound.weights
+    return ImpliedDistribution(
+        bound.divergence_used,
+        "implied",
+        bound.value,
+        at,
+        *points,
+        dict(bound.auxiliary),
+        bound.size,
+        fingerprint=digest(search.fingerprint, given),
+    )

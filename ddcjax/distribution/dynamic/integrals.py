@@ -1,0 +1,198 @@
+"""Choice probabilities, surpluses and shape moments under a tilted distribution of the shocks.
+
+A *choice* is one state of the baseline or of the counterfactual. Its *gaps* are the values of its other
+actions less that of a reference action. The *features* of a shock are, in order: whether each other action
+is best, each choice's surplus max(gap + shock), and the shape terms (one, the shocks and their products).
+Multipliers y on the features g give the density ratio φ*′(y′g), the least costly way to move their means.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ddcjax.distribution.divergences import Divergence
+from ddcjax.distribution.dynamic.lines import Lines
+from ddcjax.distribution.dynamic.shape import Shape
+
+# Far enough that an unavailable action is best nowhere on any line.
+_NEVER = -1e6
+# The number of floats in one block of a Jacobian's tangents.
+_BLOCK = 4_000_000
+
+
+class Integrand(eqx.Module):
+    """All that the integrals depend on, other than the gaps and the multipliers."""
+
+    lines: Lines
+    shape: Shape
+    divergence: Divergence
+    others: Int[Array, "choices others"]
+    available: Bool[Array, "choices actions"]
+
+    def spread(self, entries: Float[Array, " gaps"]) -> Float[Array, "choices actions"]:
+        """One entry per gap, laid out by action with zero for the reference."""
+        position = self.others[..., None] == jnp.arange(self.available.shape[1])
+        return jnp.sum(entries.reshape(self.others.shape)[..., None] * position, axis=1)
+
+
+class _Panels(NamedTuple):
+    edges: Float[Array, "lines edges"]
+    #: On each panel the index y′g is linear in the shape terms.
+    coefficients: Float[Array, "lines panels terms"]
+    #: The edge at which each choice moves on to its next action.
+    switches: Int[Array, "lines group choices others"]
+
+
+def _ranked(
+    integrand: Integrand,
+) -> tuple[Int[Array, "group actions"], Float[Array, "group actions actions"]]:
+    """For each symmetry, the actions in the order in which a line meets them, and their shocks."""
+    group = integrand.shape.group
+    order = jnp.argsort(group @ integrand.lines.direction, axis=1)
+    return order, jnp.take_along_axis(group, order[..., None], axis=1)
+
+
+def _thresholds(intercepts: Array, slopes: Array) -> Array:
+    """Where the best of some linear functions, in order of slope, first has at least each rank."""
+    count = slopes.shape[-1]
+
+    def crossing(low: int, high: int) -> Array:
+        return (intercepts[..., low] - intercepts[..., high]) / (slopes[..., high] - slopes[..., low])
+
+    def overtakes(high: int, rank: int) -> Array:
+        return jnp.max(jnp.stack([crossing(low, high) for low in range(rank)]), axis=0)
+
+    ranks = [jnp.stack([overtakes(high, rank) for high in range(rank, count)]) for rank in range(1, count)]
+    return jnp.stack([jnp.min(each, axis=0) for each in ranks], axis=-1)
+
+
+def _cut(integrand: Integrand, gaps: Array, multipliers: Array) -> _Panels:
+    lines, (choices, actions) = integrand.lines, integrand.available.shape
+    on_choice, on_surplus, on_shape = jnp.split(multipliers, [gaps.size, gaps.size + choices])
+    order, shocks = _ranked(integrand)
+    values = integrand.spread(gaps)
+
+    reachable = jnp.where(integrand.available, values, _NEVER)[:, order].swapaxes(0, 1)
+    intercepts = reachable + jnp.einsum("gab,lb->lga", shocks, lines.origins)[:, :, None]
+    thresholds = _thresholds(intercepts, (shocks @ lines.direction)[:, None])
+    flat = jnp.clip(thresholds, lines.edges[0], lines.edges[-1]).reshape(len(thresholds), -1)
+    edges = jnp.concatenate([flat, jnp.tile(lines.edges, (len(flat), 1))], axis=1)
+    sorting = jnp.argsort(edges, axis=1)
+
+    constant = (integrand.spread(on_choice) + on_surplus[:, None] * values)[:, order].swapaxes(0, 1)
+    by_rank = jnp.concatenate([constant[..., None], on_surplus[:, None, None] * shocks[:, None]], axis=-1)
+    by_rank /= len(order)
+    jumps = jnp.pad(jnp.diff(by_rank, axis=2).reshape(-1, 1 + actions), ((0, lines.edges.size), (0, 0)))
+    linear = by_rank[:, :, 0].sum((0, 1)) + jnp.cumsum(jumps[sorting[:, :-1]], axis=1)
+    coefficients = jnp.pad(linear, ((0, 0), (0, 0), (0, on_shape.size - 1 - actions)))
+    return _Panels(
+        jnp.take_along_axis(edges, sorting, axis=1),
+        coefficients + on_shape @ integrand.shape.average,
+        jnp.argsort(sorting, axis=1)[:, : flat.shape[1]].reshape(thresholds.shape),
+    )
+
+
+def _points(integrand: Integrand, panels: _Panels) -> tuple[Array, Array, Array]:
+    """By line and panel: the shape terms of each point, its base weight and its index."""
+    lines = integrand.lines
+    draws, base = lines.points(lines.origins[:, None], panels.edges[:, :-1], panels.edges[:, 1:])
+    terms = integrand.shape.terms(draws)
+    index = jnp.einsum("lpt,lptn->lpn", panels.coefficients, terms)
+    return terms, base * lines.weights[:, None, None], index
+
+
+def _panel_sums(integrand: Integrand, panels: _Panels) -> Float[Array, "lines panels sums"]:
+    """The integral over each panel of every shape term and, last, of the divergence."""
+    terms, base, index = _points(integrand, panels)
+    conjugate = integrand.divergence(index)
+    divergence = jnp.sum(base * (conjugate.ratio * index - conjugate.value), axis=-1, keepdims=True)
+    return jnp.concatenate([jnp.einsum("lptn,lpn->lpt", terms, base * conjugate.ratio), divergence], axis=-1)
+
+
+def _collect(integrand: Integrand, gaps: Array, switches: Array, sums: Array) -> Float[Array, " means"]:
+    """The means of the features and, last, the divergence."""
+    order, shocks = _ranked(integrand)
+    total, width = sums.sum((0, 1)), 1 + order.shape[1]
+    beyond = jnp.pad(jax.lax.cumsum(sums[..., :width], axis=1, reverse=True), ((0, 0), (0, 1), (0, 0)))
+    tails = jax.vmap(lambda line, at: line[at])(beyond, switches).sum(0)
+    whole = jnp.broadcast_to(total[:width], tails[:, :, :1].shape)
+    cells = -jnp.diff(jnp.concatenate([whole, tails, 0 * whole], axis=2), axis=2) / len(order)
+    probabilities = jnp.einsum("gcr,gra->ca", cells[..., 0], jax.nn.one_hot(order, order.shape[1]))
+    surplus = jnp.sum(probabilities * integrand.spread(gaps), axis=1)
+    surplus += jnp.einsum("gcrb,grb->c", cells[..., 1:], shocks)
+    chosen = jnp.take_along_axis(probabilities, integrand.others, axis=1)
+    return jnp.concatenate([chosen.ravel(), surplus, integrand.shape.average @ total[:-1], total[-1:]])
+
+
+@jax.jit
+def integrate(integrand: Integrand, gaps: Array, multipliers: Array) -> Float[Array, " means"]:
+    """The means of the features under the tilted distribution and, last, its divergence."""
+    panels = _cut(integrand, gaps, multipliers)
+    return _collect(integrand, gaps, panels.switches, _panel_sums(integrand, panels))
+
+
+@jax.jit
+def integrate_jacobian(integrand: Integrand, gaps: Array, multipliers: Array) -> Float[Array, "means inputs"]:
+    """The derivative of `integrate` in the gaps and then the multipliers.
+
+    A panel's sums depend on its two edges and its coefficients alone. Those few derivatives are taken
+    once, so the cost of each column does not grow with the number of points in a panel.
+    """
+    panels = _cut(integrand, gaps, multipliers)
+    terms, base, index = _points(integrand, panels)
+    curved = (base * integrand.divergence(index).curvature)[:, :, None] * terms
+    by_coefficient = jnp.einsum(
+        "lpsn,lptn->lpst", jnp.concatenate([terms, index[:, :, None]], axis=2), curved
+    )
+
+    def along(tangent: Array) -> tuple[Array, Array]:
+        return jax.jvp(
+            lambda at: _panel_sums(integrand, panels._replace(edges=at)), (panels.edges,), (tangent,)
+        )
+
+    # Of a panel's two edges one is even and one odd, so two passes separate them.
+    even = jnp.broadcast_to(jnp.arange(panels.edges.shape[1]) % 2 == 0, panels.edges.shape)
+    sums, (by_even, by_odd) = jax.vmap(along, out_axes=(None, 0))(jnp.stack([even, ~even]).astype(float))
+    by_start, by_end = (
+        jnp.where(even[:, :-1, None], *pair) for pair in ((by_even, by_odd), (by_odd, by_even))
+    )
+
+    def linearised(inputs: Array) -> Array:
+        moved = _cut(integrand, inputs[: gaps.size], inputs[gaps.size :])
+        edges, coefficients = moved.edges - panels.edges, moved.coefficients - panels.coefficients
+        change = by_start * edges[:, :-1, None] + by_end * edges[:, 1:, None]
+        change += sum(by_coefficient[..., k] * coefficients[..., k, None] for k in range(terms.shape[2]))
+        return _collect(integrand, inputs[: gaps.size], panels.switches, sums + change)
+
+    inputs = jnp.concatenate([gaps, multipliers])
+    blocks = -(-inputs.size * sums.size // _BLOCK)
+    width = -(-inputs.size // blocks)
+
+    def block(first: Array) -> Array:
+        tangents = (first + jnp.arange(width)[:, None] == jnp.arange(inputs.size)).astype(float)
+        return jax.vmap(lambda each: jax.jvp(linearised, (inputs,), (each,))[1], out_axes=-1)(tangents).T
+
+    return jax.lax.map(block, width * jnp.arange(blocks)).reshape(blocks * width, -1)[: inputs.size].T
+
+
+@jax.jit
+def _tilted(integrand: Integrand, gaps: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+    terms, base, index = _points(integrand, _cut(integrand, gaps, multipliers))
+    draws = terms[:, :, 1 : 1 + integrand.available.shape[1]].mT
+    return draws.reshape(base.size, -1), base.ravel(), (base * integrand.divergence.ratio(index)).ravel()
+
+
+def weighted_points(integrand: Integrand, gaps: Array, multipliers: Array) -> tuple[np.ndarray, ...]:
+    """The draws, base weights and tilted weights behind `integrate`, copied over the symmetries."""
+    draws, base, weights = map(np.asarray, _tilted(integrand, gaps, multipliers))
+    group, kept = np.asarray(integrand.shape.group), base > 0
+    copies = np.concatenate([draws[kept] @ each.T for each in group])
+    return (
+        copies,
+        np.tile(base[kept], len(group)) / len(group),
+        np.tile(weights[kept], len(group)) / len(group),
+    )

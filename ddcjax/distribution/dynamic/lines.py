@@ -1,0 +1,154 @@
+"""Integration over the shocks along lines, on which every choice is a sequence of thresholds.
+
+Shocks split into their differences, which decide choices, and a common level, which does not. The
+differences are covered by parallel lines (one line if there are two actions). Each line is cut into
+panels at the thresholds, so the integrals move smoothly with the values and nothing is smoothed.
+"""
+
+import abc
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ddcjax.dynamic.shocks import Gumbel, Normal, Shocks
+from ddcjax.errors import InputError
+
+
+class Level(eqx.Module):
+    """Nodes for the common level of the shocks, given their differences."""
+
+    nodes: Float[Array, " levels"]
+    weights: Float[Array, " levels"]
+
+    @abc.abstractmethod
+    def locate(self, differences: Float[Array, "... actions"]) -> tuple[Array, Array]:
+        """The log density of the differences, up to a constant, and the level that `nodes` add to."""
+
+
+class GumbelLevel(Level):
+    """With A shocks the level is log Σ exp(−difference) − log G less Euler's constant, G ~ Gamma(A)."""
+
+    @classmethod
+    def build(cls, actions: int, count: int, shift: float) -> Self:
+        # The trapezoid rule, stretched over the long right tail.
+        steps = -2.9 - np.log(actions / 2) / 2 + (np.arange(count) + shift) * 7.4 / count
+        stretch = np.exp(steps - 2.2)
+        nodes = steps + stretch
+        weights = (1 + stretch) * np.exp(-actions * nodes - np.exp(-nodes))
+        return cls(jnp.asarray(nodes - np.euler_gamma), jnp.asarray(weights / weights.sum()))
+
+    def locate(self, differences: Float[Array, "... actions"]) -> tuple[Array, Array]:
+        level = jax.nn.logsumexp(-differences, axis=-1)
+        return -differences.sum(-1) - differences.shape[-1] * level, level
+
+
+class NormalLevel(Level):
+    """The level is normal about its regression on the differences."""
+
+    precision: Float[Array, "actions actions"]
+
+    @classmethod
+    def build(cls, covariance: np.ndarray, count: int, shift: float) -> Self:
+        precision = np.linalg.inv(covariance)
+        nodes = (2 * (np.arange(count) + shift) / count - 1) * min(7.0, np.sqrt(np.pi * count / 2))
+        weights = np.exp(-(nodes**2) / 2)
+        return cls(*map(jnp.asarray, (nodes / np.sqrt(precision.sum()), weights / weights.sum(), precision)))
+
+    def locate(self, differences: Float[Array, "... actions"]) -> tuple[Array, Array]:
+        level = -differences @ self.precision.sum(0) / self.precision.sum()
+        centred = differences + level[..., None]
+        return -jnp.sum(centred @ self.precision * centred, axis=-1) / 2, level
+
+
+class Lines(eqx.Module):
+    """The differences `origins[line] + position * direction`, with fixed panel `edges` in the position."""
+
+    origins: Float[Array, "lines actions"]
+    direction: Float[Array, " actions"]
+    weights: Float[Array, " lines"]
+    edges: Float[Array, " edges"]
+    level: Level
+    order: int = eqx.field(static=True)
+
+    def points(
+        self, origin: Float[Array, "... actions"], start: Float[Array, "..."], end: Float[Array, "..."]
+    ) -> tuple[Float[Array, "... actions points"], Float[Array, "... points"]]:
+        """Gauss-Legendre points between two positions on a line, weighted by the base density."""
+        nodes, weights = np.polynomial.legendre.leggauss(self.order)
+        half = (end - start)[..., None] / 2
+        position = start[..., None] + half * (1 + nodes)
+        differences = origin[..., None, :] + position[..., None] * self.direction
+        log_density, level = self.level.locate(differences)
+        draws = (differences + level[..., None]).mT[..., None] + self.level.nodes
+        base = (half * weights * jnp.exp(log_density))[..., None] * self.level.weights
+        return draws.reshape(*draws.shape[:-2], -1), base.reshape(*base.shape[:-2], -1)
+
+
+def base_covariance(shocks: Shocks, actions: int) -> Float[np.ndarray, "actions actions"]:
+    """The covariance of the shocks, which the scale normalisations hold fixed."""
+    if type(shocks) is Gumbel:
+        return np.eye(actions) * np.pi**2 / 6
+    if type(shocks) is Normal:
+        return np.eye(actions) if shocks.covariance is None else np.asarray(shocks.covariance)
+    raise InputError(
+        f"Bounds for a dynamic model need Gumbel or Normal shocks as the base, not {type(shocks).__name__}. "
+        "For other shocks, write the model's moments in a MomentModel."
+    )
+
+
+def _across(dimension: int, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Where the lines lie, in standard deviations, and the volume that each stands for."""
+    from scipy.stats import qmc
+
+    if dimension == 0:
+        return np.zeros((1, 0)), np.ones(1)
+    if dimension == 1:
+        steps = (2 * (np.arange(count) + generator.uniform()) / count - 1) * 2.8
+        return np.sinh(steps)[:, None], np.cosh(steps)
+    uniform = qmc.Sobol(dimension, seed=generator).random_base2(int(np.ceil(np.log2(count))))
+    uniform = np.clip(uniform, 1e-9, 1 - 1e-9)
+    return 0.75 * np.log(uniform / (1 - uniform)), 1 / np.prod(uniform * (1 - uniform), axis=1)
+
+
+@jax.jit
+def _total_mass(lines: Lines) -> Array:
+    return lines.weights @ lines.points(lines.origins[:, None], lines.edges[:-1], lines.edges[1:])[1].sum(
+        (1, 2)
+    )
+
+
+def build_lines(shocks: Shocks, actions: int, resolution: float, seed: int | tuple[int, ...]) -> Lines:
+    """A randomly shifted rule. Each seed gives an independent one of the same shape."""
+    covariance, generator = base_covariance(shocks, actions), np.random.default_rng(seed)
+    panels, levels, count = (
+        max(4, round(resolution * each)) for each in ((48, 24, 1) if actions == 2 else (20, 12, 48))
+    )
+    count *= 4 ** min(max(actions - 3, 0), 2)
+
+    contrast = np.eye(actions)[1:] - np.eye(actions)[0]
+    root = np.linalg.cholesky(contrast @ covariance @ contrast.T)
+    # Unequal slopes make a line cross every boundary between two actions.
+    slopes = np.linalg.solve(root, np.arange(1.0, actions))
+    axes = np.linalg.svd(slopes[None])[2][1:] @ root.T
+    across, volumes = _across(actions - 2, count, generator)
+
+    gumbel = type(shocks) is Gumbel
+    level = (
+        GumbelLevel.build(actions, levels, generator.uniform())
+        if gumbel
+        else NormalLevel.build(covariance, levels, generator.uniform())
+    )
+    steps = (2 * (np.arange(panels + 1) + generator.uniform() - 0.5) / panels - 1) * (3.8 if gumbel else 2.8)
+    lines = Lines(
+        origins=jnp.asarray(np.pad(across @ axes, ((0, 0), (1, 0)))),
+        direction=jnp.asarray(np.arange(actions) / np.linalg.norm(slopes)),
+        weights=jnp.asarray(volumes),
+        edges=jnp.asarray(1.5 * np.sinh(steps)),
+        level=level,
+        order=4 if actions == 2 else 3,
+    )
+    return eqx.tree_at(lambda each: each.weights, lines, jnp.asarray(volumes / float(_total_mass(lines))))

@@ -1,0 +1,32 @@
+"""How the estimate's sampling error reaches the choice probabilities, and the target under the base."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ddcjax.distribution.dynamic.economy import Question
+from ddcjax.runtime.blocks import lanes_for, run_blocks
+from ddcjax.runtime.packing import Packing
+from ddcjax.runtime.tracing import Stamped, stamp
+
+
+@jax.jit(static_argnums=1)
+def _targets(question: Stamped[Question], estimated: Packing, draws: Array) -> Array:
+    return jax.vmap(lambda each: question.open().under_base(estimated.unpack(each)).reshape(()))(draws)
+
+
+def simulate_target(
+    question: Question, estimated: Packing, covariance: np.ndarray, replicates: int, seed: int
+) -> Float[np.ndarray, " replicates"]:
+    """The target at normal draws of the estimated parameters; NaN where the model cannot be solved."""
+    stamped = stamp(question, lambda each: each.under_base({}))
+    lanes = lanes_for(stamped.largest)
+    # Whole blocks only, so that one compiled program serves them all.
+    count = -(-replicates // lanes) * lanes
+    generator = np.random.default_rng(seed)
+    draws = generator.multivariate_normal(estimated.pack(question.params), covariance, count, method="eigh")
+
+    def task(start: int, stop: int) -> dict[str, np.ndarray]:
+        return {"value": np.asarray(_targets(stamped, estimated, draws[start:stop]))}
+
+    return run_blocks(task, count, lanes, label="simulating")["value"][:replicates]

@@ -1,0 +1,237 @@
+"""The search for a fitted dynamic model's bounds, one delta and side at a time."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ddcjax.distribution.divergences import Divergence
+from ddcjax.distribution.dynamic.ascent import ascend
+from ddcjax.distribution.dynamic.assembly import Options
+from ddcjax.distribution.dynamic.economy import Question
+from ddcjax.distribution.dynamic.integrals import integrate, weighted_points
+from ddcjax.distribution.dynamic.lines import Lines, build_lines
+from ddcjax.distribution.dynamic.sampling import simulate_target
+from ddcjax.distribution.dynamic.subspace import Freedom, Summit
+from ddcjax.distribution.dynamic.system import Matrix, System, Vector
+from ddcjax.distribution.search import CONVERGED, FAILED, STALLED, Bound
+from ddcjax.dynamic.counterfactual import ChoiceProbability
+from ddcjax.errors import InputError
+from ddcjax.runtime.packing import Packing
+
+# The share of delta, spread over the moments, that weighs the barrier of a projection set.
+_BARRIER_SHARE = 2e-3
+# A projection set at delta = 0 is taken at this delta, which can only widen it.
+_NEARLY_ZERO = 1e-5
+
+
+@dataclasses.dataclass
+class DynamicSearch:
+    """Bounds for a dynamic model. It remembers its answers, and starts from the nearest one inside.
+
+    The *data moments* are the matched choice probabilities, and then the estimated parameters that are held.
+    """
+
+    question: Question
+    estimated: Packing
+    freedom: Freedom
+    covariance: Matrix | None
+    options: Options
+    origin: Summit
+    value: float
+    divergence: Divergence
+    fingerprint: str
+    _solved: dict[tuple[str, str], dict[float, Summit]] = dataclasses.field(default_factory=dict, init=False)
+
+    def baseline(self) -> float:
+        return self.value
+
+    def least_delta(self) -> float:
+        """Zero: the probabilities are the model's own, so the base distribution fits them."""
+        return 0.0
+
+    @property
+    def _observed(self) -> np.ndarray:
+        system = self.origin.system
+        return np.flatnonzero(np.isfinite(system.required[: system.n_gaps]))
+
+    def _tilts(self, form: str) -> Matrix | None:
+        """The paper's form tilts the distribution only by a target that is itself a mean over shocks."""
+        direction = self.origin.slopes.target_by_means[:, None]
+        if form == "mpec" and isinstance(self.question.target, ChoiceProbability):
+            return direction
+        return None if form == "full" else direction[:, :0]
+
+    def _plateaus(self, form: str) -> Vector | None:
+        """A probability comes to rest at a matched one, once a tilt has emptied the shocks between them."""
+        system = self.origin.system
+        if (
+            form == "untilted"
+            or not isinstance(self.question.target, ChoiceProbability)
+            or system.margins.any()
+        ):
+            return None
+        matched = system.required[self._observed]
+        return np.concatenate(
+            [[0.0, 1.0], matched, *([1 - matched] * (len(self.question.model.actions) == 2))]
+        )
+
+    def _nearest(self, form: str, side: str, delta: float) -> Summit:
+        solved = self._solved.setdefault((form, side), {})
+        return solved.get(max((each for each in solved if each <= delta), default=-1.0), self.origin)
+
+    def _climb(self, start: Summit, delta: float, side: str, form: str) -> Summit:
+        if start.system.margins.any():
+            start = _with_barrier(start, delta)
+        sign = 1 if side == "upper" else -1
+        freedom, plateaus = self.freedom._replace(tilts=self._tilts(form)), self._plateaus(form)
+        found = ascend(start, delta, sign, self.origin.point.value, freedom, plateaus)
+        self._solved[form, side][delta] = found
+        return found
+
+    def bound(self, delta: float, side: str) -> Bound:
+        sign = 1 if side == "upper" else -1
+        if delta == 0 and not self.origin.system.margins.any():
+            return self._at_base()
+        delta = delta or _NEARLY_ZERO
+        if delta <= self.origin.point.divergence * 1.001:
+            # The rule's own error already costs more than delta.
+            return Bound(FAILED)
+        # With no tilt the search follows the ridge quickly, and passes the points where thresholds cross.
+        found = self._climb(self._nearest("untilted", side, delta), delta, side, "untilted")
+        form, is_probability = self.options.form, isinstance(self.question.target, ChoiceProbability)
+        if form == "full" or is_probability:
+            starts = sorted(
+                [found, self._nearest(form, side, delta)], key=lambda each: -sign * each.point.value
+            )
+            # A probability has a local optimum between any two matched ones, so both starts are tried.
+            ends = [self._climb(start, delta, side, form) for start in starts[: 1 + is_probability]]
+            guide, found = found, max(ends, key=lambda each: sign * each.point.value)
+            if is_probability and guide.status == STALLED:
+                found = found._replace(status=STALLED)
+            self._solved[form, side][delta] = found
+        return self.describe(found, sign)
+
+    def _untilted(self) -> Vector:
+        """The origin, less the small multipliers that correct the quadrature."""
+        position = self.origin.point.position.copy()
+        self.origin.system.split(position)[2][:] = 0
+        return position
+
+    def _at_base(self) -> Bound:
+        at_base = self.origin._replace(point=self.origin.system.evaluate(self._untilted()), status=CONVERGED)
+        return self.describe(at_base, 1)._replace(value=self.value, simulation_error=0.0)
+
+    def describe(self, found: Summit, sign: int) -> Bound:
+        """A point of the system with its certificate and diagnostics."""
+        system, point, slopes, price, status = found
+        inputs, multipliers = system.unpack(point.position)
+        gaps, observed = system.choices(inputs)[0], self._observed
+        draws, base_weights, weights = weighted_points(system.integrand, gaps, multipliers)
+        untilted = np.asarray(integrate(system.integrand, gaps, 0 * multipliers))
+
+        # The envelope theorem: the bound moves as the target less the price of the divergence.
+        prices = np.array([-sign * price, 1.0])
+        response = np.append(-prices @ slopes.adjoints, prices)
+        by_feature = np.zeros(len(system.required))
+        by_feature[system.matched] = -response[: len(system.matched)]
+        by_held = response @ slopes.jacobian[:, : system.n_params][:, ~self.freedom.moving]
+        changes = [
+            response @ (other.evaluate(point.position).outputs - point.outputs)
+            for other in self._rules(system)
+        ]
+
+        params = self.question.params | self.estimated.unpack(inputs[: system.n_params])
+        return Bound(
+            status,
+            point.value,
+            params,
+            draws,
+            base_weights / base_weights.sum(),
+            weights,
+            divergence_used=max(point.divergence - system.barrier_cost(point.position), 0.0),
+            moment_error=system.error(point),
+            simulation_error=float(np.sqrt(np.mean(np.square(changes)))) if changes else np.nan,
+            size=float(np.abs(untilted[observed] - system.required[observed]).max()),
+            gradient=np.concatenate([by_feature[observed], by_held]),
+            auxiliary=self._auxiliary(system, inputs[system.n_params :]),
+        )
+
+    def _rules(self, system: System) -> list[System]:
+        """The system under independent quadrature rules."""
+        model, options = self.question.model, self.options
+
+        def lines(index: int) -> Lines:
+            return build_lines(
+                model.shocks, len(model.actions), options.resolution, (options.seed, index + 1)
+            )
+
+        integrands = (
+            eqx.tree_at(lambda each: each.lines, system.integrand, lines(i)) for i in range(options.scrambles)
+        )
+        return [dataclasses.replace(system, integrand=each) for each in integrands]
+
+    def _auxiliary(self, system: System, stored: Vector) -> dict[str, Any]:
+        """What a check needs: which probabilities were matched, and each regime's value function."""
+        n_states, others = self.question.model.n_states, np.asarray(system.integrand.others)
+        matched = np.full((len(others), others.shape[1] + 1), np.nan)
+        np.put_along_axis(matched, others, system.required[: others.size].reshape(others.shape), axis=1)
+        auxiliary = {"matched_probabilities": matched[:n_states]}
+        for prefix, values in (("", stored[:n_states]), ("counterfactual_", stored[n_states:])):
+            if values.size:
+                auxiliary |= {
+                    prefix + "gain": values[0],
+                    prefix + "relative_value": np.append(0.0, values[1:]),
+                }
+        return auxiliary
+
+    def moment_covariance(self) -> Float[np.ndarray, "data data"] | None:
+        if self.covariance is None:
+            return None
+        system, position = self.origin.system, self.origin.point.position
+        by_inputs = system.means_by_inputs(position)
+        by_params, by_values = np.split(by_inputs, [system.n_params], axis=1)
+        bellman = system.surpluses
+        implied = by_params - by_values @ np.linalg.solve(by_values[bellman], by_params[bellman])
+        jacobian = np.vstack([implied[self._observed], np.eye(system.n_params)[~self.freedom.moving]])
+        return jacobian @ self.covariance @ jacobian.T
+
+    def relaxed(self, margin: Float[np.ndarray, " data"]) -> "DynamicSearch":
+        if not self.freedom.moving.all():
+            held = np.array(self.estimated.labels)[~self.freedom.moving].tolist()
+            raise InputError(
+                f"A projection set cannot allow for the sampling error of {held}, which are estimated but held. "
+                "Use method='bootstrap', or fix them in the fit."
+            )
+        margins = np.zeros(len(self.origin.system.required))
+        margins[self._observed] = margin
+        system = dataclasses.replace(
+            self.origin.system, margins=margins, barrier=_barrier(margins, _NEARLY_ZERO)
+        )
+        point = system.restore(self._untilted(), None)
+        if point is None:
+            raise InputError("The projection set has no starting point. Check the fit's standard errors.")
+        return dataclasses.replace(self, origin=Summit(system, point, system.linearise(point)))
+
+    def simulate(self, replicates: int, seed: int) -> Float[np.ndarray, " replicates"]:
+        if self.covariance is None:
+            raise InputError("The fit has no covariance, so its sampling distribution cannot be simulated.")
+        return simulate_target(self.question, self.estimated, self.covariance, replicates, seed)
+
+
+def _barrier(margins: Vector, delta: float) -> float:
+    return _BARRIER_SHARE * delta / max(np.count_nonzero(margins), 1)
+
+
+def _with_barrier(start: Summit, delta: float) -> Summit:
+    """Raise the barrier's weight towards its share of `delta`, as far as the point can follow."""
+    system, point = start.system, start.point
+    while system.barrier < (wanted := _barrier(system.margins, delta)):
+        raised = dataclasses.replace(system, barrier=min(wanted, 3 * system.barrier))
+        found = raised.restore(point.position, None)
+        if found is None or found.divergence >= delta:
+            break
+        system, point = raised, found
+    return start if system is start.system else Summit(system, point, system.linearise(point), start.price)
