@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ddcjax.calibration.derivatives import Derivatives, elasticities, semi_elasticities
-from ddcjax.calibration.grids import Grid, GridTask, find_anchors
 from ddcjax.errors import InputError, require_known
 from ddcjax.estimation.fit import Fit, require_fit
+from ddcjax.estimation.grids import Grid, GridTask, find_anchors
 from ddcjax.estimation.reestimation import Reestimator
 from ddcjax.runtime.blocks import run_blocks
 from ddcjax.runtime.packing import Packing, Params
