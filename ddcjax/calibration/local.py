@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -18,6 +17,7 @@ from ddcjax.estimation.linearisation import Layout, Point, lagrangian, multiplie
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.reestimation import Analysis, stamp_targets
 from ddcjax.estimation.targets import not_finite
+from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Packing, Params, as_params, plain
 from ddcjax.runtime.results import Result
 from ddcjax_kernels.arrays import is_traced
@@ -203,7 +203,7 @@ def _why_invalid(found: dict[str, Any], packing: Packing, fixed: Packing) -> str
     return ""
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@compiled(3, 4)
 def _differentiate(
     analysis: Analysis, point: Point, at_bound: Array, layout: Layout, method: str
 ) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from ddcjax_kernels.arrays import is_traced
 from ddcjax_kernels.bellman import Bellman
 from ddcjax_kernels.linear import Factorisation
 from ddcjax_kernels.operators import Operator, summands
+from ddcjax_kernels.policy import Policy
 from ddcjax_kernels.roots import Root
 
 
@@ -108,6 +109,11 @@ class Model(eqx.Module):
             if not is_traced(operators):
                 checks.check_transitions(operators, self.actions)
 
+    @property
+    def horizon(self) -> int | None:
+        """The number of periods in which the agent chooses, or None if there is no last one."""
+        return None
+
     def replace(self, **fields: Any) -> "Model":
         """A copy with these fields, which must already be in the form that a model holds."""
         model = copy.copy(self)
@@ -166,6 +172,10 @@ class Model(eqx.Module):
             params["beta"],
             self.shocks.bind(params).choose,
         )
+
+    def policy(self, params: Params, probabilities: Float[Array, "actions states"]) -> Policy:
+        """What values a flow when choices follow these probabilities."""
+        return Policy(self.operators(params), probabilities, params["beta"])
 
     def choice(self, params: Params, state: State) -> Choice:
         """Choice probabilities, as (actions, states), at a solution of `equations()`."""

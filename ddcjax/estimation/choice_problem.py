@@ -1,6 +1,6 @@
 """What the estimators of a dynamic model share: the model, and choices counted by state."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,10 +32,29 @@ def log_likelihood(
     ).sum()
 
 
-class ChoiceProblem(AbstractProblem):
-    """An estimator of `model` from a `Panel`, or from counts by (state, action)."""
+class ModelProblem(AbstractProblem):
+    """An estimator of a dynamic model."""
+
+    # Whether the estimator is defined by its algorithm, so that no other solver can stand in.
+    own_algorithm: ClassVar[bool] = False
 
     model: Model
+
+    def prepared(self, start: Params, fixed: Params) -> tuple["ModelProblem", Params]:
+        """The problem with its first stage estimated, and the start with any parameter that it adds."""
+        return self, start
+
+    def check_fixed(self, name: str, values: np.ndarray) -> None:
+        if name == "beta":
+            check_beta(values)
+
+    def natural_bounds(self) -> dict[str, tuple[float, float]]:
+        return {"beta": (0.0, _LARGEST_BETA)}
+
+
+class ChoiceProblem(ModelProblem):
+    """An estimator of `model` from a `Panel`, or from counts by (state, action)."""
+
     counts: Float[Array, "states actions"]
     source: HostOnly
 
@@ -95,13 +114,6 @@ class ChoiceProblem(AbstractProblem):
                 f"The data choose {self.model.actions[action]!r} in state {state}, where it is not available "
                 "(its utility is -inf). Correct the data or the utility."
             )
-
-    def check_fixed(self, name: str, values: np.ndarray) -> None:
-        if name == "beta":
-            check_beta(values)
-
-    def natural_bounds(self) -> dict[str, tuple[float, float]]:
-        return {"beta": (0.0, _LARGEST_BETA)}
 
     def covariance_kinds(self) -> tuple[str, ...]:
         sample = self.sample()

@@ -12,6 +12,7 @@ from ddcjax.estimation.covariance import standard_deviations
 from ddcjax.estimation.linearisation import Layout, Point
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.search import Settings
+from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.results import Result, live
 from ddcjax.runtime.tracing import Stamped, stamp
@@ -201,6 +202,6 @@ def require_fit(fit: Any) -> None:
         raise InputError(f"The fit did not converge, so no analysis of it is valid. {fit.message}")
 
 
-@eqx.filter_jit
+@compiled(2, 3)
 def _parts(problem: Stamped[AbstractProblem], point: Point, layout: Layout, kind: str) -> dict[str, Array]:
     return problem.open().covariance_parts(kind, layout, point)

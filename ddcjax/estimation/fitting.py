@@ -1,7 +1,6 @@
 """Estimating a problem."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,10 +16,12 @@ from ddcjax.errors import (
     require_known,
     warn,
 )
+from ddcjax.estimation.choice_problem import ModelProblem
 from ddcjax.estimation.fit import Fit, stamp_problem
 from ddcjax.estimation.linearisation import Layout, Point
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.search import Outcome, Settings, Status
+from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Packing, as_count, as_numbers, as_params, plain
 from ddcjax.runtime.tracing import Stamped
 from ddcjax_kernels.arrays import frozen, is_traced
@@ -57,13 +58,15 @@ def estimate(
             f"problem must be an estimator, such as NFXP(model, panel), not a {type(problem).__name__}."
         )
     start, fixed = as_params(start, "start"), as_params({} if fixed is None else fixed, "fixed")
-    layout = Layout(Packing.of(start), Packing.of(fixed))
-    if not layout.free.size:
+    if not Packing.of(start).size:
         raise InputError("start is empty: name at least one parameter to estimate.")
     if both := sorted(start.keys() & fixed.keys()):
         raise InputError(f"{both[0]!r} is in both start and fixed. A parameter is either estimated or fixed.")
     if not as_numbers(tolerance, "tolerance") > 0:
         raise InputError(f"tolerance must be positive, not {tolerance}.")
+    if isinstance(problem, ModelProblem):
+        problem, start = problem.prepared(start, fixed)
+    layout = Layout(Packing.of(start), Packing.of(fixed))
     params, problem = start | fixed, problem.estimating(layout.free)
     stamped = stamp_problem(problem, params)
     problem.check(params)
@@ -103,7 +106,7 @@ def estimate(
     return fit
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled(3)
 def run_search(
     problem: Stamped[AbstractProblem], start: Point, settings: Settings, layout: Layout
 ) -> Outcome:

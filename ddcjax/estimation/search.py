@@ -70,7 +70,7 @@ def unseen(
     return inverse_curvature * _NOISE * level > (jnp.abs(free) + 1) ** 2
 
 
-class _Quadratic(NamedTuple):
+class Quadratic(NamedTuple):
     """The local model, in scaled coordinates along the Hessian's eigenvectors."""
 
     scale: Vector
@@ -80,7 +80,7 @@ class _Quadratic(NamedTuple):
     flat: Bool[Array, " free"]
 
     @classmethod
-    def of(cls, gradient: Vector, hessian: Array, held: Array, level: Array) -> "_Quadratic":
+    def of(cls, gradient: Vector, hessian: Array, held: Array, level: Array) -> "Quadratic":
         gradient = jnp.where(held, 0, gradient)
         # Where a likelihood saturates the curvature vanishes, and only the gradient tells the scale.
         scale = jnp.sqrt(jnp.abs(jnp.diag(hessian)) + gradient**2 / level)
@@ -140,7 +140,7 @@ def blank_linearisation(free: int, varied: int, state: int) -> Linearisation:
     return Linearisation(*(jnp.zeros(shape) for shape in ((), free, (free, varied), state, (varied, state))))
 
 
-def _choose(condition: Array, first: Any, second: Any) -> Any:
+def choose(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda one, two: jnp.where(condition, one, two), first, second)
 
 
@@ -156,7 +156,7 @@ def search(problem: "AbstractProblem", layout: Layout, start: Point, settings: S
             jnp.abs(gain) + jnp.abs(now.promised) <= _NOISE * jnp.abs(found.criterion)
         )
         accept = solved & finite & (first | unseeable | ((now.promised > 0) & (gain >= 1e-4 * now.promised)))
-        point, local = _choose(accept | first, (trial, found), (before, now.local))
+        point, local = choose(accept | first, (trial, found), (before, now.local))
         free, gradient, hessian = point.free, local.gradient, local.hessian
 
         # The size of the criterion, in a form that survives its passing through zero.
@@ -166,7 +166,7 @@ def search(problem: "AbstractProblem", layout: Layout, start: Point, settings: S
         level = jnp.abs(local.criterion) + gained + 1e-100
         held = ((free <= settings.lower) & (gradient >= 0)) | ((free >= settings.upper) & (gradient <= 0))
         usable = accept | ~first
-        model = _Quadratic.of(jnp.where(usable, gradient, 0), jnp.where(usable, hessian, 0), held, level)
+        model = Quadratic.of(jnp.where(usable, gradient, 0), jnp.where(usable, hessian, 0), held, level)
 
         convex = model.values.min() > 0
         newton = jnp.where(held, 0, model.unscaled(-model.slopes / model.values))
@@ -212,7 +212,7 @@ def search(problem: "AbstractProblem", layout: Layout, start: Point, settings: S
         ).astype(int)
         following = Point(target, point.fixed, state)
         outcome = Outcome(
-            _choose(status == Status.CONVERGED, following, point),
+            choose(status == Status.CONVERGED, following, point),
             local.criterion,
             gradient,
             hessian,

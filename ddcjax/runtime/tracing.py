@@ -102,8 +102,8 @@ class HostOnly(eqx.Module):
 class _Structure:
     """Everything in a tree but its arrays, hashed once."""
 
-    def __init__(self, definition: Any, others: tuple[Any, ...], key: str) -> None:
-        self.parts = (key, definition, others)
+    def __init__(self, definition: Any, others: tuple[Any, ...], key: str, largest: int) -> None:
+        self.parts, self.largest = (key, definition, others), largest
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Structure) and self.parts == other.parts
@@ -119,8 +119,12 @@ class Stamped(Generic[Tree]):
     `key` identifies the trace, and `largest` is the size of the largest array in it.
     """
 
-    def __init__(self, arrays: list[Any], structure: _Structure, largest: int = 0) -> None:
-        self.arrays, self.structure, self.largest = arrays, structure, largest
+    def __init__(self, arrays: list[Any], structure: _Structure) -> None:
+        self.arrays, self.structure = arrays, structure
+
+    @property
+    def largest(self) -> int:
+        return self.structure.largest
 
     @property
     def key(self) -> str:
@@ -182,9 +186,8 @@ def stamp(tree: Tree, probe: Callable[..., Any], *arguments: Any, salt: str = ""
 
     leaves, definition = jax.tree.flatten(jax.tree.map(prepare, tree, is_leaf=whole))
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return Stamped(
-        [leaf for leaf in leaves if eqx.is_array(leaf)], _Structure(definition, others, key), largest
-    )
+    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    return Stamped(arrays, _Structure(definition, others, key, largest))
 
 
 def _describe(trace: Any, parts: list[Any]) -> int:

@@ -7,9 +7,11 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddcjax.dynamic.equations import Equations, State
 from ddcjax.dynamic.shocks.points import Points, normal_points
 from ddcjax.errors import InputError
 from ddcjax_kernels import Choice
@@ -40,6 +42,14 @@ class Shocks(eqx.Module):
             f"{type(self).__name__} shocks have no choice probabilities, so a dynamic model cannot be solved "
             "with them. Use Gumbel shocks, or write `choose` in a subclass."
         )
+
+    def corrections(self, log_probabilities: Float[Array, "actions states"]) -> Float[Array, "actions states"]:
+        """The expected maximum less each action's value, given only the choice probabilities.
+
+        This is the inversion of Hotz and Miller (1993). An action with probability zero gets zero.
+        """
+        inverted = jax.vmap(lambda target: _Inversion(self, target).solve({}), in_axes=1, out_axes=1)
+        return -inverted(log_probabilities)
 
     @abc.abstractmethod
     def sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "... actions"]:
@@ -79,3 +89,19 @@ class Shocks(eqx.Module):
             draws = np.asarray(self.sample(jax.random.key(seed), (count, dimension)))
             weights = np.full(count, 1 / count)
         return Points(draws, weights)
+
+
+class _Inversion(Equations):
+    """The values, in one state, that give these choice probabilities and an expected maximum of zero."""
+
+    shocks: Shocks
+    target: Float[Array, " actions"]
+
+    def initial(self, params: Mapping[str, Any]) -> State:
+        return jnp.zeros_like(self.target)
+
+    def residual(self, params: Mapping[str, Any], state: State) -> State:
+        absent = jnp.isneginf(self.target)
+        choice = self.shocks.choose(jnp.where(absent, -jnp.inf, state)[:, None])
+        gap = jnp.where(absent, 0, choice.log_probabilities[:, 0]) - jnp.where(absent, 0, self.target)
+        return jnp.where(absent, state, gap + choice.expected_maximum[0])

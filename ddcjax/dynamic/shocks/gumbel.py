@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -19,6 +20,9 @@ class Gumbel(Shocks):
 
     def choose(self, values: Float[Array, "actions states"]) -> Choice:
         return logit(values)
+
+    def corrections(self, log_probabilities: Float[Array, "actions states"]) -> Float[Array, "actions states"]:
+        return jnp.where(jnp.isneginf(log_probabilities), 0, -log_probabilities)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "... actions"]:
         return jax.random.gumbel(key, shape) - np.euler_gamma

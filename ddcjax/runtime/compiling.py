@@ -1,0 +1,68 @@
+"""Compiling with the effort that a program deserves."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+import numpy as np
+
+from ddcjax_kernels.arrays import is_traced
+
+# Below this many numbers in its largest array, a program that runs a few times spends far longer in
+# the optimiser than it could ever save.
+_SMALL = 4096
+
+_SHARED = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "quick": _SHARED | {"xla_backend_optimization_level": 0},
+    "thorough": _SHARED | {"xla_cpu_prefer_vector_width": 512},
+}
+
+
+@cache
+def _supported(effort: str) -> dict[str, Any] | None:
+    """The options that this version of XLA knows. They concern the CPU alone."""
+
+    def accepts(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+        except (RuntimeError, ValueError):
+            return False
+        return True
+
+    if jax.default_backend() != "cpu":
+        return None
+    options = _OPTIONS[effort]
+    return options if accepts(options) else {name: value for name, value in options.items() if accepts({name: value})}
+
+
+def compiled(*static: int, batch: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """`jax.jit` for a function whose first argument is `Stamped`, with these static positions.
+
+    A small program compiles quickly unless it is the body of a `batch`. `.plain` is the ordinary
+    `jax.jit`, which is what runs inside a user's own transformation.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        @cache
+        def variant(effort: str) -> Any:
+            return jax.jit(function, static_argnums=static, compiler_options=_supported(effort))
+
+        plain = jax.jit(function, static_argnums=static)
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            if batch or not (is_traced(arguments) or _is_staging()):
+                return variant("quick" if not batch and arguments[0].largest <= _SMALL else "thorough")(*arguments)
+            return plain(*arguments)
+
+        call.plain, call.lower = plain, plain.lower  # type: ignore[attr-defined]
+        return call
+
+    return decorate
+
+
+def _is_staging() -> bool:
+    """Whether a surrounding `jit` is recording operations, even those on concrete arrays."""
+    return is_traced(jax.device_put(np.float32(0)))

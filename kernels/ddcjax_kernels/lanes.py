@@ -1,0 +1,185 @@
+"""`jax.vmap` with the batch on the last axis of every intermediate array.
+
+`jax.vmap` puts the batch first. The innermost loop of each compiled operation then runs over states,
+across shifts, joins and sums, and XLA rarely turns that into vector instructions. With the batch last,
+every innermost loop is the same arithmetic on adjacent numbers. Any operation without a rule here
+goes through `jax.vmap`, so the result is always that of `jax.vmap`, to rounding.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+_ELEMENTWISE = frozenset(
+    "abs add add_any and convert_element_type copy div eq exp expm1 ge gt integer_pow is_finite le log log1p "  # noqa: SIM905
+    "logistic lt max min mul ne neg not or pow rsqrt select_n sign sqrt square stop_gradient sub tanh".split()
+)
+# Their axes count from the front, so one more at the back changes nothing.
+_UNAFFECTED = frozenset(("reduce_and", "reduce_max", "reduce_min", "reduce_or", "rev", "split"))
+_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+# Sums this short are written out, so that they fuse with their neighbours.
+_SHORT = 4
+
+
+class _Value(NamedTuple):
+    array: Any
+    batched: bool
+
+
+def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Map `function` over the last axis of every argument. Results have the batch last too.
+
+    Take derivatives inside `function`: custom derivative rules do not survive the mapping.
+    """
+
+    def mapped(*arguments: Any) -> Any:
+        leaves = jax.tree.leaves(arguments)
+        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), arguments)
+        trace, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
+        mapper = _Mapper(leaves[0].shape[-1])
+        results = mapper.run(trace, [_Value(leaf, True) for leaf in leaves])
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(mapper.spread, results))
+
+    return mapped
+
+
+class _Mapper:
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+
+    def spread(self, value: _Value, shape: Sequence[int] | None = None) -> Any:
+        """`value` with the batch axis, broadcast to `shape` before it."""
+        axes = jnp.ndim(value.array) - value.batched
+        shape = jnp.shape(value.array)[:axes] if shape is None else shape
+        kept = (*range(axes), len(shape)) if value.batched else tuple(range(axes))
+        return lax.broadcast_in_dim(value.array, (*shape, self.lanes), kept)
+
+    def run(self, trace: Any, inputs: Sequence[_Value]) -> list[_Value]:
+        jaxpr = trace.jaxpr
+        known = dict(zip(jaxpr.invars, inputs, strict=True))
+        known.update((name, _Value(const, False)) for name, const in zip(jaxpr.constvars, trace.consts, strict=True))
+
+        def read(name: Any) -> _Value:
+            return _Value(name.val, False) if isinstance(name, core.Literal) else known[name]
+
+        for equation in _needed(jaxpr):
+            known.update(zip(equation.outvars, self.apply(jaxpr, equation, list(map(read, equation.invars))), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def apply(self, jaxpr: Any, equation: Any, values: list[_Value]) -> list[_Value]:
+        name, params = equation.primitive.name, equation.params
+        if name in _CALLS and hasattr(params.get(_CALLS[name]), "consts"):
+            return self.run(params[_CALLS[name]], values)
+        if not any(value.batched for value in values):
+            return [_Value(array, False) for array in _alone(jaxpr, equation)(*(value.array for value in values))]
+        result = self.rule(equation, values)
+        if result is None:
+            axes = tuple(-1 if value.batched else None for value in values)
+            result = jax.vmap(_alone(jaxpr, equation), axes, -1)(*(value.array for value in values))
+        return [_Value(array, True) for array in (result if isinstance(result, list | tuple) else [result])]
+
+    def rule(self, equation: Any, values: list[_Value]) -> Any:
+        """The batched result, or None if there is no rule."""
+        name, params, first = equation.primitive.name, equation.params, values[0].array
+        shape = getattr(equation.outvars[0].aval, "shape", ()) if equation.outvars else ()
+        if name in _ELEMENTWISE:
+            return equation.primitive.bind(*(self.spread(value, shape) for value in values), **params)
+        if name in _UNAFFECTED:
+            return equation.primitive.bind(first, **params)
+        if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+            return lax.reshape(first, (*shape, self.lanes))
+        if name == "broadcast_in_dim":
+            return lax.broadcast_in_dim(first, (*shape, self.lanes), (*params["broadcast_dimensions"], len(shape)))
+        if name == "transpose":
+            return lax.transpose(first, (*params["permutation"], len(shape)))
+        if name == "slice" and params["strides"] is None:
+            return lax.slice(first, (*params["start_indices"], 0), (*params["limit_indices"], self.lanes))
+        if name == "pad" and not values[1].batched:
+            return lax.pad(first, values[1].array, (*params["padding_config"], (0, 0, 0)))
+        if name == "concatenate":
+            return lax.concatenate(list(map(self.spread, values)), params["dimension"])
+        if name == "stack":
+            return jnp.stack(list(map(self.spread, values)), params["axis"])
+        if name == "unstack":
+            return [lax.index_in_dim(first, index, params["axis"], False) for index in range(len(equation.outvars))]
+        if name == "reduce_sum":
+            return _sum(first, params["axes"])
+        if name == "dot_general":
+            return self.product(equation, *values)
+        if name == "while" and {"cond_nconsts", "body_nconsts", "cond_jaxpr", "body_jaxpr"} <= params.keys():
+            return self.loop(params, values)
+        return None
+
+    def product(self, equation: Any, left: _Value, right: _Value) -> Any:
+        """A product with a short side, as a multiplication and a sum. BLAS is better at the others."""
+        contracted, shared = equation.params["dimension_numbers"]
+        result, shapes = equation.outvars[0].aval, [name.aval.shape for name in equation.invars]
+        free = [[axis for axis in range(len(shapes[side])) if axis not in (*contracted[side], *shared[side])] for side in (0, 1)]
+        sizes = [math.prod(shapes[side][axis] for axis in free[side]) for side in (0, 1)]
+        summed = [shapes[0][axis] for axis in contracted[0]]
+        if (max(sizes) > 2 * _SHORT and math.prod(summed) > _SHORT) or not math.prod(summed):
+            return None
+        factors, starts = [], (len(shared[0]), len(shared[0]) + len(free[0]))
+        for side, value in enumerate((left, right)):
+            order = (*shared[side], *free[side], *contracted[side], len(shapes[side]))
+            places = (*range(starts[0]), *range(starts[side], starts[side] + len(free[side])))
+            places += tuple(range(result.ndim, result.ndim + len(summed) + 1))
+            array = lax.transpose(self.spread(value).astype(result.dtype), order)
+            factors.append(lax.broadcast_in_dim(array, (*result.shape, *summed, self.lanes), places))
+        return _sum(factors[0] * factors[1], tuple(range(result.ndim, result.ndim + len(summed))))
+
+    def loop(self, params: dict[str, Any], values: list[_Value]) -> list[Any]:
+        """A while loop that runs until every lane has ended, and leaves ended lanes as they are."""
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+        def call(trace: Any, constants: list[_Value], carried: list[Any]) -> list[Any]:
+            return list(map(self.spread, self.run(trace, [*constants, *(_Value(array, True) for array in carried)])))
+
+        def tested(carried: list[Any]) -> tuple[Any, list[Any]]:
+            return call(params["cond_jaxpr"], values[:first], carried)[0], carried
+
+        def advance(now: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+            running, old = now
+            new = call(params["body_jaxpr"], values[first:second], old)
+            return tested([jnp.where(running, *pair) for pair in zip(new, old, strict=True)])
+
+        return lax.while_loop(lambda now: now[0].any(), advance, tested(list(map(self.spread, values[second:]))))[1]
+
+
+def _sum(array: Any, axes: Sequence[int]) -> Any:
+    for axis in sorted(axes, reverse=True):
+        if 0 < array.shape[axis] <= _SHORT:
+            array = reduce(lax.add, (lax.index_in_dim(array, index, axis, False) for index in range(array.shape[axis])))
+        else:
+            array = jnp.sum(array, axis, array.dtype)
+    return array
+
+
+def _needed(jaxpr: Any) -> list[Any]:
+    """The equations that a result or an effect depends on, in order."""
+    live, kept = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
+            live.update(map(id, equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def _alone(jaxpr: Any, equation: Any) -> Callable[..., list[Any]]:
+    """One equation as a function of its inputs."""
+
+    def function(*arrays: Any) -> list[Any]:
+        pairs = zip(equation.invars, arrays, strict=True)
+        inputs = {name: array for name, array in pairs if not isinstance(name, core.Literal)}
+        single = core.Jaxpr(
+            [], list(inputs), equation.outvars, [equation], equation.effects, jaxpr.debug_info.with_unknown_names()
+        )
+        return jax.core.eval_jaxpr(single, [], *inputs.values())
+
+    return function

@@ -1,0 +1,53 @@
+"""Every code block of the README and the manual runs, page by page."""
+
+import linecache
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+FILE_NAME = re.compile(r"# ([\w-]+\.(?:toml|csv|py))\n")
+# The commands that install or test the project are what CI itself runs.
+NOT_RUN_HERE = ("pip", "python", "pytest", "bash", "git", "dask")
+
+
+def run_commands(text):
+    for line in text.splitlines():
+        for command in line.split("&&"):
+            words = [word for word in shlex.split(command, comments=True) if not re.match(r"[A-Z_]+=", word)]
+            if words and words[0] not in NOT_RUN_HERE:
+                assert words[0] == "ddcjax", f"cannot run {command!r}"
+                done = subprocess.run([sys.executable, "-m", *words], capture_output=True, text=True)
+                assert done.returncode == 0, f"{command}\n{done.stderr}"
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem)
+def test_code_blocks_run(page, public_data, tmp_path, monkeypatch):
+    shutil.copy(public_data / "rust" / "group4_panel.csv", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    module = types.ModuleType("__main__")
+    for index, (language, text) in enumerate(BLOCK.findall(page.read_text())):
+        assert language in ("python", "sh", "toml", "csv", "text"), f"block {index} has no known language"
+        if named := FILE_NAME.match(text):
+            Path(named[1]).write_text(text[named.end() :] if language == "csv" else text)
+        elif language == "python":
+            name = f"<{page.name}, block {index}>"
+            linecache.cache[name] = (len(text), None, text.splitlines(True), name)
+            exec(compile(text, name, "exec"), vars(module))
+        elif language == "sh":
+            run_commands(text)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_resolve(page):
+    prose = re.sub(r"`[^`]*`", "", BLOCK.sub("", page.read_text()))
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
