@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ddcjax.dynamic.counterfactual import Scenario, Target
 from ddcjax.dynamic.model import Model
 from ddcjax.dynamic.solution import Solution
+from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.tracing import Function, Stamped
 from ddcjax_kernels.api import unpack
@@ -114,19 +115,19 @@ class Economy(eqx.Module):
         return jnp.where(allowed, self.question.answer(scenarios).reshape(()), jnp.nan)
 
 
-@jax.jit
+@compiled()
 def choices(economy: Stamped[Economy], inputs: Any) -> Array:
     """`Economy.choices`, compiled."""
     return economy.open().choices(inputs)
 
 
-@jax.jit
+@compiled()
 def value(economy: Stamped[Economy], inputs: Any, means: Any) -> Array:
     """`Economy.value`, compiled."""
     return economy.open().value(inputs, means)
 
 
-@jax.jit
+@compiled()
 def derivatives(economy: Stamped[Economy], inputs: Any, means: Any) -> tuple[Array, ...]:
     """The Jacobian of `choices`, and the gradients of `value` in its two arguments."""
     opened = economy.open()

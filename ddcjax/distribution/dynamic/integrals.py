@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ddcjax.distribution.divergences import Divergence
 from ddcjax.distribution.dynamic.lines import Lines
 from ddcjax.distribution.dynamic.shape import Shape
+from ddcjax.runtime.compiling import compiled
 
 # Far enough that an unavailable action is best nowhere on any line.
 _NEVER = -1e6
@@ -128,14 +129,14 @@ def _collect(integrand: Integrand, gaps: Array, switches: Array, sums: Array) ->
     return jnp.concatenate([chosen.ravel(), surplus, integrand.shape.average @ total[:-1], total[-1:]])
 
 
-@jax.jit
+@compiled(batch=True)
 def integrate(integrand: Integrand, gaps: Array, multipliers: Array) -> Float[Array, " means"]:
     """The means of the features under the tilted distribution and, last, its divergence."""
     panels = _cut(integrand, gaps, multipliers)
     return _collect(integrand, gaps, panels.switches, _panel_sums(integrand, panels))
 
 
-@jax.jit
+@compiled(batch=True)
 def integrate_jacobian(integrand: Integrand, gaps: Array, multipliers: Array) -> Float[Array, "means inputs"]:
     """The derivative of `integrate` in the gaps and then the multipliers.
 
@@ -179,7 +180,7 @@ def integrate_jacobian(integrand: Integrand, gaps: Array, multipliers: Array) ->
     return jax.lax.map(block, width * jnp.arange(blocks)).reshape(blocks * width, -1)[: inputs.size].T
 
 
-@jax.jit
+@compiled(batch=True)
 def _tilted(integrand: Integrand, gaps: Array, multipliers: Array) -> tuple[Array, Array, Array]:
     terms, base, index = _points(integrand, _cut(integrand, gaps, multipliers))
     draws = terms[:, :, 1 : 1 + integrand.available.shape[1]].mT

@@ -6,6 +6,7 @@ and Bellman's equation holds under the implied distribution.
 """
 
 import dataclasses
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -81,25 +82,26 @@ class System:
     margins: Float[np.ndarray, " features"]
     barrier: float = 1.0
 
-    @property
+    @cached_property
     def margin(self) -> Vector:
         return self.margins[self.matched]
 
-    @property
+    @cached_property
     def n_gaps(self) -> int:
         return self.integrand.others.size
 
-    @property
+    @cached_property
     def surpluses(self) -> slice:
         return slice(self.n_gaps, self.n_gaps + len(self.integrand.others))
 
-    @property
+    @cached_property
     def n_free(self) -> int:
         return self.n_params + self.surpluses.stop + len(self.integrand.shape.average)
 
     def split(self, position: np.ndarray) -> list[np.ndarray]:
         """The parameters, the tilt, the multipliers and the value functions."""
-        return np.split(position, [self.n_params, self.n_free, self.n_free + len(self.matched)])
+        first, second, third = self.n_params, self.n_free, self.n_free + len(self.matched)
+        return [position[:first], position[first:second], position[second:third], position[third:]]
 
     def unpack(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The economy's inputs, and the whole multiplier on each feature."""
@@ -110,7 +112,8 @@ class System:
 
     def choices(self, inputs: Vector) -> list[Vector]:
         """The gaps, and what each Bellman equation adds to its surplus to give zero."""
-        return np.split(np.asarray(choices(self.economy, inputs)), [self.n_gaps])
+        both = np.asarray(choices(self.economy, inputs))
+        return [both[: self.n_gaps], both[self.n_gaps :]]
 
     def _give(self, position: Vector) -> tuple[Vector, Vector, float]:
         """How far each moment gives way to its multiplier, the slope of that, and the barrier's cost."""
@@ -125,7 +128,8 @@ class System:
     def evaluate(self, position: Vector) -> Point:
         inputs, whole = self.unpack(position)
         gaps, bellman = self.choices(inputs)
-        means, divergence = np.split(np.asarray(integrate(self.integrand, gaps, whole)), [-1])
+        integrals = np.asarray(integrate(self.integrand, gaps, whole))
+        means, divergence = integrals[:-1], integrals[-1:]
         give, _, cost = self._give(position)
         residuals = (means - self.required)[self.matched] + give, means[self.surpluses] + bellman
         outputs = np.concatenate([*residuals, divergence + cost, [float(value(self.economy, inputs, means))]])
