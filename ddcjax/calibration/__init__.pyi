@@ -1,4 +1,11 @@
-from .local import Sensitivity as Sensitivity
-from .sweeps import Sweep as Sweep
+from .approximation import Approximation as Approximation
+from .approximation import approximation_error as approximation_error
 from .breakdown_frontier import Breakdown as Breakdown
+from .external import NumericalSensitivity as NumericalSensitivity
+from .external import sensitivity_from_function as sensitivity_from_function
+from .external import sensitivity_from_matrices as sensitivity_from_matrices
 from .intervals import IntervalBounds as IntervalBounds
+from .local import Sensitivity as Sensitivity
+from .moment_response import MomentSensitivity as MomentSensitivity
+from .moment_response import moment_sensitivity as moment_sensitivity
+from .sweeps import Sweep as Sweep

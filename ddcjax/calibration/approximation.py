@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ddcjax.calibration.grids import Grid
 from ddcjax.calibration.local import sensitivity
 from ddcjax.errors import InputError, require_known
 from ddcjax.estimation.fit import Fit, require_fit
+from ddcjax.estimation.grids import Grid
 from ddcjax.estimation.reestimation import Reestimator
 from ddcjax.runtime.packing import Packing, Params, as_numbers
 from ddcjax.runtime.results import Result
