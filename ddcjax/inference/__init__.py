@@ -1,1 +1,5 @@
-"""Bootstrap, Monte Carlo studies and tests."""
+"""Sampling error: bootstraps, Monte Carlo studies and tests. The names load on first use."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,2 @@
+from .bootstrap_result import Bootstrap as Bootstrap
+from .bootstrapping import bootstrap as bootstrap

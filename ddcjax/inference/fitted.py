@@ -1,0 +1,37 @@
+"""The choices that a fit was made from, and those that it predicts."""
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ddcjax.errors import ConvergenceError, InputError
+from ddcjax.estimation.fit import Fit
+from ddcjax.estimation.problem import AbstractProblem
+from ddcjax.runtime.compiling import compiled
+from ddcjax.runtime.packing import Params
+from ddcjax.runtime.tracing import Stamped
+
+
+def require_choices(fit: Fit, analysis: str, remedy: str = "") -> None:
+    """Raise unless the fit is of one dynamic model to choices counted by state."""
+    sample = fit.problem.sample()
+    if fit.problem.dynamic_model() is None or sample is None or "choices" not in sample.tables:
+        raise InputError(
+            f"{analysis} needs one dynamic model fitted to counted choices, which {fit.estimator} is not. "
+            f"{remedy}".strip()
+        )
+
+
+def fitted_probabilities(fit: Fit) -> Float[np.ndarray, "states actions"]:
+    """The choice probabilities of the model, solved at the estimates."""
+    found = np.asarray(_probabilities(fit.stamped(), fit.all_params, fit.point.state))
+    if not np.isfinite(found).all():
+        raise ConvergenceError("The model could not be solved at the estimates.")
+    return found
+
+
+@compiled()
+def _probabilities(stamped: Stamped[AbstractProblem], params: Params, state: Array) -> Array:
+    problem = stamped.open()
+    model, solved = problem.dynamic_model(), problem.model_state(params, state)
+    assert model is not None
+    return model.choice(params, model.equations().solve(params) if solved is None else solved).probabilities.T

@@ -1,0 +1,145 @@
+"""Re-estimating a bootstrap's replicates, at the fit's fixed values or along a grid of them."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ddcjax.estimation.fit import Fit
+from ddcjax.estimation.grids import Grid, GridTask, find_anchors
+from ddcjax.estimation.reestimation import Reestimator
+from ddcjax.inference.resampling import Resampler
+from ddcjax.runtime.blocks import Arrays, run_blocks
+
+KEPT = ("value", "standard_error", "converged", "at_bound")
+
+# A replicate walks along runs of at most this many grid points, and extrapolates from this many.
+_RUN, _HISTORY = 128, 4
+# Where the estimates change by more than this share in one step, the steps before are no guide.
+_USELESS = 0.3
+
+
+def kept(found: Arrays) -> Arrays:
+    return {name: found[name] for name in KEPT if name in found}
+
+
+def repeated(statistics: Arrays, count: int) -> Arrays:
+    return {name: np.broadcast_to(table, (count, *table.shape)) for name, table in statistics.items()}
+
+
+class DataReestimator(Reestimator):
+    """Passes the observed data as it would a replicate's, so that one compiled program serves both."""
+
+    def __init__(self, fit: Fit, targets: Any, errors: str | None, observed: Arrays) -> None:
+        super().__init__(fit, targets, derivatives=False, errors=errors)
+        self.observed = observed
+
+    def __call__(
+        self, fixed: Any = None, statistics: Any = None, starts: Any = None, **options: Any
+    ) -> Arrays:
+        if statistics is not None:
+            return super().__call__(fixed, statistics, starts, **options)
+        found = super().__call__(fixed, repeated(self.observed, len(fixed)), starts, **options)
+        # Anchors want slopes. Level ones give worse starts, but only for one pass over the grid.
+        return found | {"start_slope": np.broadcast_to(0.0, (*fixed.shape, len(self.start)))}
+
+    def on_grid(self, grid: Grid) -> Arrays:
+        """The estimates from the observed data at every point, with their solved starts."""
+        task = GridTask(self, grid, find_anchors(self, grid), keep_starts=True)
+
+        def solve(first: int, last: int) -> Arrays:
+            found = task(first, last)
+            return kept(found) | {"start": found["start"]}
+
+        return run_blocks(solve, grid.size, self.lanes)
+
+
+class PointTask:
+    """Re-estimates a range of replicates at the fit's fixed values."""
+
+    def __init__(self, reestimator: Reestimator, resampler: Resampler, start: np.ndarray) -> None:
+        self.reestimator, self.resampler, self.start = reestimator, resampler, start
+        self.block = reestimator.lanes
+
+    def __call__(self, first: int, last: int) -> Arrays:
+        statistics, shift = self.resampler(first, last)
+        return kept(self.reestimator(self.reestimator.point.fixed + shift, statistics, self.start))
+
+
+class PathTask:
+    """Re-estimates a range of replicates at every point of a grid.
+
+    A replicate's distance from the observed path changes smoothly along the grid. So the grid's longest
+    axis is cut into runs, which are walked side by side, and each start extrapolates that distance.
+    """
+
+    def __init__(
+        self,
+        reestimator: Reestimator,
+        resampler: Resampler,
+        grid: Grid,
+        path: Float[np.ndarray, "points start"],
+    ) -> None:
+        self.reestimator, self.resampler, self.grid = reestimator, resampler, grid
+        self.path = np.where(np.isnan(path[:, :1]), reestimator.start, path)
+        self.runs, places = _runs(grid)
+        self.weights = _extrapolation(places, self.path[self.runs, : len(reestimator.point.free)])
+        self.block = max(1, reestimator.lanes // len(self.runs))
+
+    def __call__(self, first: int, last: int) -> Arrays:
+        statistics, shift = self.resampler(first, last)
+        shift[:, self.grid.positions] = 0
+        count, results = last - first, {}
+        for top in range(0, len(self.runs), self.reestimator.lanes):
+            part = slice(top, top + self.reestimator.lanes)
+            runs, weights = self.runs[part], self.weights[part]
+            data = {name: np.repeat(table, len(runs), axis=0) for name, table in statistics.items()}
+            history = np.zeros((_HISTORY, count, len(runs), self.path.shape[1]))
+            for step, index in enumerate(runs.T):
+                # The history is a ring, in which step s lies at s modulo its length.
+                ring = weights[:, step, (step - 1 - np.arange(_HISTORY)) % _HISTORY]
+                starts = self.path[index] + np.einsum("rh,hcrs->crs", ring, history)
+                fixed = (self.grid.points(index) + shift[:, None]).reshape(count * len(runs), -1)
+                found = self.reestimator(fixed, data, starts.reshape(len(fixed), -1), keep_starts=True)
+                distance = found["start"].reshape(starts.shape) - self.path[index]
+                history[step % _HISTORY] = np.where(np.isfinite(distance), distance, 0)
+                for name, array in kept(found).items():
+                    if name not in results:
+                        results[name] = np.empty((count, self.grid.size, *array.shape[1:]), array.dtype)
+                    results[name][:, index] = array.reshape(count, len(runs), *array.shape[1:])
+        return results
+
+
+def _runs(grid: Grid) -> tuple[Int[np.ndarray, "runs steps"], Float[np.ndarray, "runs steps"]]:
+    """Flat positions in rising order along the longest axis, and their values there.
+
+    The runs have one length, so the last of a line may repeat its last point.
+    """
+    main = int(np.argmax(grid.shape))
+    axis = grid.axes[main]
+    pieces = -(-len(axis) // _RUN)
+    length = -(-len(axis) // pieces)
+    order = np.argsort(axis, kind="stable")[np.minimum(np.arange(pieces * length), len(axis) - 1)]
+    lines = np.moveaxis(np.arange(grid.size).reshape(grid.shape), main, -1)[..., order]
+    return lines.reshape(-1, length), np.broadcast_to(axis[order], lines.shape).reshape(-1, length)
+
+
+def _extrapolation(
+    places: Float[np.ndarray, "runs steps"], estimates: Float[np.ndarray, "runs steps free"]
+) -> Float[np.ndarray, "runs steps history"]:
+    """Lagrange weights on the steps before each, latest first, of the degree that best predicts `estimates`."""
+    chosen, least = np.zeros((*places.shape, _HISTORY)), np.full(places.shape, _USELESS)
+    for size in range(1, min(_HISTORY + 1, places.shape[1])):
+        before = np.arange(size, places.shape[1])[:, None] - 1 - np.arange(size)
+        gaps, weights = places[:, size:, None] - places[:, before], np.zeros_like(chosen[:, size:])
+        with np.errstate(all="ignore"):
+            for each in range(size):
+                others = np.delete(gaps, each, axis=-1)
+                weights[..., each] = np.prod(others / (others - gaps[..., each, None]), axis=-1)
+            missed = (
+                np.einsum("rsh,rshf->rsf", weights[..., :size], estimates[:, before]) - estimates[:, size:]
+            )
+            error = np.max(np.abs(missed) / np.maximum(np.abs(estimates[:, size:]), 1), axis=-1)
+        better = error < least[:, size:]
+        chosen[:, size:][better], least[:, size:][better] = weights[better], error[better]
+    return chosen
