@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from ddcjax.distribution.indicators import Thresholds, smoothing
 from ddcjax.distribution.moment_model import MomentFunction
 from ddcjax.distribution.quadratic import Matrix, Vector
 from ddcjax.dynamic.shocks.points import Points
+from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Packing
 from ddcjax_kernels.draws import map_blocks, split_draws, sum_blocks
 from ddcjax_kernels.dual import DualSums, dual_sums
@@ -59,18 +61,34 @@ class Features(eqx.Module):
         return columns(orbits).reshape(-1, len(self.group), draws.shape[1]).mean(axis=1)
 
 
+def _program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit` with the compiler tuned for elementwise loops. Matrix products are faster without."""
+
+    @compiled(0, batch=True)
+    def run(static: tuple, arrays: list) -> Any:
+        return function(*jax.tree.unflatten(static[0], eqx.combine(arrays, list(static[1]))))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays, others = eqx.partition(leaves, eqx.is_array)
+        return run((structure, tuple(others)), arrays)
+
+    return call
+
+
 def _packed(sums: DualSums) -> Array:
     """One array, so that one transfer brings it to the host."""
     parts = sums if sums.hessian is not None else sums[:2]
     return jnp.concatenate([jnp.ravel(part) for part in parts])  # type: ignore[arg-type]
 
 
-@eqx.filter_jit
+@_program
 def _centre(features: Features, shocks: Array, position: Array) -> Array:
     return jnp.asarray(features.target(shocks, features.params(position)), shocks.dtype).reshape(())
 
 
-@eqx.filter_jit
+@_program
 def feature_table(features: Features, draws: Array, position: Array, centre: Array) -> Array:
     return map_blocks(lambda block: features(block, position, centre), draws)
 
@@ -91,7 +109,7 @@ def streamed_sums(
     return _packed(dual_sums(divergence, coefficients, draws, weights, features=rows, hessian=hessian))
 
 
-@eqx.filter_jit
+@_program
 def sorted_segments(
     thresholds: Thresholds, variable: Array, draws: Array, weights: Array, at: tuple
 ) -> Segments:
@@ -102,12 +120,12 @@ def sorted_segments(
     return segment_draws(variable, cutoffs, dense, weights)
 
 
-@jax.jit
+@compiled(batch=True)
 def sorted_sums(divergence: Divergence, coefficients: Array, segments: Segments) -> Array:
     return _packed(threshold_sums(divergence, coefficients, segments))
 
 
-@eqx.filter_jit
+@_program
 def dual_gradient(
     divergence: Divergence, coefficients: Array, draws: Array, weights: Array, at: tuple
 ) -> Array:
@@ -121,7 +139,7 @@ def dual_gradient(
     return sum_blocks(block_gradient, draws, weights)
 
 
-@eqx.filter_jit
+@_program
 def mean_slopes(
     divergence: Divergence, coefficients: Array, draws: Array, weights: Array, at: tuple
 ) -> Array:
@@ -141,7 +159,7 @@ def mean_slopes(
     return sum_blocks(block_slopes, draws, weights)
 
 
-@eqx.filter_jit
+@_program
 def _tilted_weights(
     divergence: Divergence, coefficients: Array, draws: Array, weights: Array, at: tuple
 ) -> Array:
@@ -151,7 +169,7 @@ def _tilted_weights(
     )
 
 
-@eqx.filter_jit
+@_program
 def base_targets(features: Features, draws: Array, weights: Array, positions: Array) -> Array:
     """The mean of the target under the base distribution at each row of `positions`."""
 
@@ -196,11 +214,12 @@ class FeatureTable:
         return np.asarray(held_sums(self.sample.divergence, signed, self.rows, self.weights, hessian))
 
     def sums(self, coefficients: Vector, hessian: bool = True) -> tuple[float, Vector, Matrix | None]:
-        total, means, second = np.split(self._packed_sums(coefficients, hessian), [1, 1 + self.size])
+        packed = self._packed_sums(coefficients, hessian)
+        total, means, second = packed[0], packed[1 : 1 + self.size], packed[1 + self.size :]
         if not second.size:
-            return float(total[0]), self._signed(means), None
+            return float(total), self._signed(means), None
         return (
-            float(total[0]),
+            float(total),
             self._signed(means),
             self._signed(self._signed(second.reshape(self.size, -1)).T),
         )
@@ -212,7 +231,8 @@ class FeatureTable:
         return means, hessian / hessian[1, 1]
 
     def subsample(self) -> "FeatureTable | None":
-        if self.weights.size * self.size < 2**21 or self.weights.shape[1] < 16:
+        # With few draws to a moment, the part's solution fits its own noise and is a worse start than none.
+        if self.weights.size < max(2000 * self.size, 2**17):
             return None
         return FeatureTable(self.sample.thinned, self.at[0], self.position, self.sign, self.bandwidth)
 
@@ -259,8 +279,9 @@ class Sample:
     ) -> None:
         self.points, self.divergence, self.sizes, self.members = points, divergence, sizes, members
         # A block of features should sit in a CPU's cache, but must be wide enough to fill a GPU.
-        entries = 2**16 if jax.default_backend() == "cpu" else 2**24
-        block_size = max(entries // ((2 + sum(sizes)) * members), 16 if members > 1 else 256)
+        entries = 2**15 if jax.default_backend() == "cpu" else 2**24
+        fitting = entries // ((2 + sum(sizes)) * members)
+        block_size = 2 ** int(math.log2(max(fitting, 16 if members > 1 else 256)))
         self.draws, self.weights = split_draws(*points, block_size)
         self.middle = points.draws[np.argmax(points.weights)]
         self._sorted: list[Array] = []

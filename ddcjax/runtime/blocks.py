@@ -1,30 +1,36 @@
-"""Running a long batch as blocks, in bounded memory, on every core."""
+"""Running a long batch as blocks, in bounded memory: here or on an executor, in memory or into a store."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
+from contextlib import closing, nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ddcjax.runtime.devices import Arrays, Span, Task, cores, lanes_for, on_devices, seats
 from ddcjax.runtime.progress import progress_bar
 
-Arrays = dict[str, np.ndarray]
-Task = Callable[[int, int], Arrays]
-
-# A block's arrays should stay in a core's own cache, which takes about this many numbers each.
-_NUMBERS_PER_ARRAY = 2**16
-_MOST_LANES = 256
+__all__ = ["Arrays", "Task", "lanes_for", "run_blocks"]
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class _InMemory:
+    """What a `BlockStore` does, without the file."""
 
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.joined: Arrays = {}
 
-def lanes_for(largest: int) -> int:
-    """How many points to compute at once, given the size of one point's largest array."""
-    return min(_MOST_LANES, 1 << max(0, (_NUMBERS_PER_ARRAY // largest).bit_length() - 1))
+    def unfinished(self, spans: list[Span]) -> list[Span]:
+        return spans
+
+    def put(self, start: int, arrays: Arrays) -> None:
+        for name, array in arrays.items():
+            if name not in self.joined:
+                self.joined[name] = np.empty((self.count, *array.shape[1:]), array.dtype)
+            self.joined[name][start : start + len(array)] = array
+
+    def arrays(self) -> Arrays:
+        return self.joined
 
 
 def run_blocks(
@@ -40,32 +46,28 @@ def run_blocks(
 ) -> Arrays:
     """Call `task(start, stop)` on blocks of range(count), and join its arrays along their first axis.
 
-    The task must be picklable by cloudpickle, and depend on its range alone. `identity` is a digest
-    of all else that its results depend on.
+    The task must be picklable by cloudpickle, and a point's result must not depend on the block that it
+    is in. `identity` is a digest of all else that the results depend on: a `store` with another is refused.
     """
-    results: Arrays = {}
-    with progress_bar(label, count, progress) as advance:
-        for start, arrays in _on_threads(task, count, block):
-            for name, array in arrays.items():
-                if name not in results:
-                    results[name] = np.empty((count, *array.shape[1:]), array.dtype)
-                results[name][start : start + len(array)] = array
-            advance(min(block, count - start))
-    return results
+    # Both modules are slow to import, and most calls need neither.
+    if executor is not None:
+        from ddcjax.runtime.executors import as_executor, on_executor
 
+        executor = as_executor(executor)
+    keeper: Any = nullcontext(_InMemory(count))
+    if store is not None:
+        from ddcjax.runtime.block_store import locked_store
 
-def _on_threads(task: Task, count: int, block: int) -> Iterator[tuple[int, Arrays]]:
-    """XLA gives small arrays one core, and releases the interpreter, so each core gets a block."""
-    if count <= block:
-        yield 0, task(0, count)
-        return
-    pool, running = ThreadPoolExecutor(cores()), deque()  # type: ignore[var-annotated]
-    try:
-        for start in range(0, count, block):
-            running.append((start, pool.submit(task, start, min(start + block, count))))
-            if len(running) > 4 * cores():
-                first, future = running.popleft()
-                yield first, future.result()
-        yield from ((first, future.result()) for first, future in running)
-    finally:
-        pool.shutdown(cancel_futures=True)
+        keeper = locked_store(store, identity, count)
+    with keeper as results, progress_bar(label, count, progress) as advance:
+        spans = results.unfinished([(at, min(at + block, count)) for at in range(0, max(count, 1), block)])
+        advance(count - sum(stop - start for start, stop in spans))
+        if executor is None:
+            finished = on_devices(task, spans, seats(cores())[: max(len(spans), 1)])
+        else:
+            finished = on_executor(task, spans, executor)
+        with closing(finished):
+            for (start, stop), arrays in finished:
+                results.put(start, {name: np.asarray(array) for name, array in arrays.items()})
+                advance(stop - start)
+        return results.arrays()

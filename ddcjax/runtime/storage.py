@@ -2,18 +2,23 @@
 
 import importlib
 import importlib.metadata
+import io
 import json
 import os
 import pkgutil
 import platform
+import re
+import shutil
 import uuid
+import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
 import h5py
+import jax
 import numpy as np
 
 import ddcjax
@@ -24,41 +29,88 @@ FORMAT, FORMAT_VERSION = "ddcjax", 1
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "h5py")
 # A kind of result is registered when its module is imported. A file never says what to import.
 _PACKAGES = ("estimation", "calibration", "inference", "distribution", "dynamic", "models", "study")
+_UNSTORABLE_TEXT = re.compile("[\0\ud800-\udfff]")
+
+
+def as_path(path: Any, what: str = "path") -> Path:
+    """The file that `path` names, past any links."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"{what} must be the name of a file, such as 'run.h5', not {path!r:.60}.")
+    return Path(os.path.realpath(Path(path).expanduser()))
+
+
+def why_unwritable(path: Path, error: OSError) -> str:
+    return f"Cannot write {path}: {os.strerror(error.errno) if error.errno else error}."
 
 
 @contextmanager
 def replacing(path: str | Path) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` only if the block ends without an error."""
-    path = Path(os.path.realpath(Path(path).expanduser()))
-    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    path = as_path(path)
+    scratch = path.parent / f".{uuid.uuid4().hex}.part"
     try:
         yield scratch
         with open(scratch, "rb+") as file:
             os.fsync(file.fileno())
+        if path.is_file():
+            shutil.copymode(path, scratch)
         os.replace(scratch, path)
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        raise InputError(f"Cannot write {path}: {cause}. Any earlier file there is unchanged.") from error
+        raise InputError(f"{why_unwritable(path, error)} Any earlier file there is unchanged.") from error
     finally:
-        if scratch.exists():
+        with suppress(OSError):
             scratch.unlink()
 
 
-def write_header(file: h5py.File, fingerprint: str) -> None:
+def library_versions() -> dict[str, str]:
     versions = {"ddcjax": ddcjax.__version__, "python": platform.python_version()}
-    versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
-    file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, fingerprint=fingerprint)
-    file.attrs["versions"] = json.dumps(versions)
+    return versions | {name: importlib.metadata.version(name) for name in _LIBRARIES}
+
+
+class _Patient(io.FileIO):
+    """A file that keeps its first failure for later. HDF5 cannot close a file after a failed write."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+        return self.tell() if size is None else size
+
+
+@contextmanager
+def created(path: str | Path, fingerprint: str) -> Iterator[h5py.File]:
+    """A new file with our header, which appears at `path` whole or not at all."""
+    with replacing(path) as scratch, _Patient(scratch, "w+") as raw:
+        try:
+            # From version 1.8 on, HDF5 keeps a checksum of its own structures.
+            with h5py.File(raw, "w", libver=("v108", "v108"), alignment_interval=8) as file:
+                file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, fingerprint=fingerprint)
+                file.attrs["versions"] = json.dumps(library_versions())
+                yield file
+        finally:
+            if raw.failure is not None:
+                raise raw.failure
 
 
 @contextmanager
 def opened(path: str | Path) -> Iterator[h5py.File]:
     """A file of ours, open for reading, in a format that this version knows."""
-    path = Path(path).expanduser()
-    if not path.is_file():
+    if not as_path(path).is_file():
         raise InputError(f"There is no file at {path}.")
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(as_path(path), "r") as file:
             if file.attrs.get("format") != FORMAT:
                 raise InputError(f"{path} is an HDF5 file, but ddcjax did not write it.")
             if file.attrs["format_version"] > FORMAT_VERSION:
@@ -67,7 +119,9 @@ def opened(path: str | Path) -> Iterator[h5py.File]:
                     f"{FORMAT_VERSION}. Upgrade ddcjax."
                 )
             yield file
-    except (OSError, KeyError, RuntimeError) as error:
+    except InputError:
+        raise
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} cannot be read: it is truncated, damaged or not a results file ({error})."
         ) from error
@@ -82,56 +136,82 @@ def save(result: Any, path: str | Path) -> None:
         raise InputError(
             f"save takes a result, or a dict of them, and then a path; got a {type(result).__name__}."
         )
-    with replacing(path) as scratch, h5py.File(scratch, "w") as file:
-        write_header(file, getattr(result, "fingerprint", ""))
-        write_node(file, "result", result)
+    with created(path, getattr(result, "fingerprint", "")) as file:
+        _write_node(file, "result", result)
 
 
 def load(path: str | Path) -> Any:
     """Read what `save` wrote. No code in the file is ever run."""
     with opened(path) as file:
-        return read_node(file["result"])
+        if "points" in file:
+            raise InputError(
+                f"{path} is a store of blocks, not a saved result. Repeat the call that made it, with the same "
+                "store: it returns the result, which save can write."
+            )
+        return _read_node(file["result"])
 
 
-def write_node(parent: h5py.Group, name: str, node: Any) -> None:
+def _checksum(array: np.ndarray) -> np.uint32:
+    """The CRC-32 of the numbers, little-endian in C order; or of the texts in UTF-8, each ended by a zero."""
+    if array.dtype.kind == "U":
+        return np.uint32(zlib.crc32("".join(f"{text}\0" for text in array.flat).encode()))
+    return np.uint32(zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<"))))
+
+
+def _write_node(parent: h5py.Group, name: str, node: Any) -> None:
     if isinstance(node, Result):
         _write_group(parent, name, "result", node.stored_fields()).attrs["kind"] = node.kind
     elif isinstance(node, Mapping) and all(isinstance(key, str) for key in node):
         _write_group(parent, name, "dict", node)
-    elif isinstance(node, list | tuple):
-        items = {str(index): item for index, item in enumerate(node)}
-        _write_group(parent, name, "list" if isinstance(node, list) else "tuple", items)
+    elif type(node) in (list, tuple):
+        _write_group(parent, name, type(node).__name__, {str(index): item for index, item in enumerate(node)})
     elif node is None:
         _write_group(parent, name, "none", {})
     else:
+        array = _as_storable(node, f"{parent.name.rstrip('/')}/{name}")
+        text = array.dtype.kind == "U"
+        dataset = parent.create_dataset(
+            name, data=array.astype(object) if text else array, dtype=h5py.string_dtype() if text else None
+        )
+        dataset.attrs["type"] = "scalar" if type(node) in (bool, int, float, str) else "array"
+        dataset.attrs["crc32"] = _checksum(array)
+
+
+def _as_storable(node: Any, place: str) -> np.ndarray:
+    # NumPy would take a data frame or a named tuple too, and lose its labels.
+    if isinstance(node, int | float | str | np.generic | np.ndarray | jax.Array):
         array = np.asarray(node)
-        if array.dtype.kind == "U":
-            parent.create_dataset(name, data=array.astype(object), dtype=h5py.string_dtype())
-        elif array.dtype.kind in "biuf":
-            # Chunks carry a checksum, so that a damaged array is refused and not misread.
-            parent.create_dataset(name, data=array, fletcher32=bool(array.ndim and array.size))
-        else:
-            raise InputError(f"{parent.name}/{name} is a {type(node).__name__}, which cannot be stored.")
-        parent[name].attrs["type"] = "scalar" if type(node) in (bool, int, float, str) else "array"
+        if array.dtype.kind in "biuf" or (
+            array.dtype.kind == "U" and not any(map(_UNSTORABLE_TEXT.search, array.flat))
+        ):
+            return array
+    raise InputError(
+        f"{place} is a {type(node).__name__} that cannot be stored. A file holds results, arrays, 64-bit numbers, "
+        "Unicode text without zero bytes and None, in lists, tuples and dicts whose keys are text."
+    )
 
 
 def _write_group(parent: h5py.Group, name: str, kind: str, items: Mapping[str, Any]) -> h5py.Group:
     group = parent.create_group(name, track_order=True)
     group.attrs["type"] = kind
     for key, item in items.items():
-        write_node(group, {"": "%", ".": "%2E"}.get(key, quote(key, safe=" []()=,+")), item)
+        _write_node(group, {"": "%", ".": "%2E"}.get(key, quote(key, safe=" []()=,+")), item)
     return group
 
 
-def read_node(node: Any) -> Any:
+def _read_node(node: Any) -> Any:
     kind = node.attrs["type"]
     if isinstance(node, h5py.Dataset):
-        array = np.asarray(node.asstr()[()], str) if h5py.check_string_dtype(node.dtype) else np.asarray(node)
-        return array.item() if kind == "scalar" else array[()]
-    items = {"" if name == "%" else unquote(name): read_node(child) for name, child in node.items()}
+        array = np.asarray(node.asstr()[()], str) if h5py.check_string_dtype(node.dtype) else node[...]
+        if node.attrs["crc32"] != _checksum(array):
+            raise OSError(f"{node.name} does not match its checksum")
+        return {"scalar": array.item, "array": lambda: array[()]}[kind]()
+    items = {"" if name == "%" else unquote(name): _read_node(node[name]) for name in node}
     if kind == "result":
         return _rebuild(node.attrs["kind"], items)
-    return {"dict": items, "list": list(items.values()), "tuple": tuple(items.values()), "none": None}[kind]
+    if kind in ("list", "tuple"):
+        return {"list": list, "tuple": tuple}[kind](items[str(index)] for index in range(len(items)))
+    return {"dict": items, "none": None}[kind]
 
 
 def _rebuild(kind: str, fields: dict[str, Any]) -> Result:

@@ -21,7 +21,8 @@ def split_draws(
     devices = jax.local_devices() if devices is None else list(devices)
     table, mass = np.asarray(rows), np.asarray(weights)
     blocks = -(-len(mass) // (block_size * len(devices)))
-    shape = (len(devices), blocks, -(-len(mass) // (blocks * len(devices))))
+    # Whole vectors of 16 draws leave no remainder for a scalar loop.
+    shape = (len(devices), blocks, -(-len(mass) // (16 * blocks * len(devices))) * 16)
     if padding := int(np.prod(shape)) - len(mass):
         table = np.concatenate([table, np.repeat(table[-1:], padding, axis=0)])
         mass = np.pad(mass, (0, padding))

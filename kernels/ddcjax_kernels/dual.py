@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ddcjax_kernels.conjugates import Conjugate
 from ddcjax_kernels.draws import sum_blocks
+
+# The Hessian is built in panels of this many rows, each of which stops at the diagonal.
+_PANEL = 32
 
 
 class DualSums(NamedTuple):
@@ -19,7 +22,7 @@ class DualSums(NamedTuple):
     hessian: Float[Array, "*batch features features"] | None
 
 
-def over_batch(function: Callable[[Array], DualSums], coefficients: Array) -> DualSums:
+def over_batch(function: Callable[[Array], PyTree], coefficients: Array) -> PyTree:
     """Map a function of one vector of coefficients over any leading axes."""
     for _ in coefficients.shape[:-1]:
         function = jax.vmap(function)
@@ -41,15 +44,24 @@ def dual_sums(
     so that the whole table is never held. Leading axes of `coefficients` are a batch (of neighbourhood
     sizes, starts or replicates) that shares each block.
     """
+    size = coefficients.shape[-1]
+    edges = range(0, size, _PANEL) if hessian else ()
 
-    def block_sums(block: Array, mass: Array) -> DualSums:
+    def block_sums(block: Array, mass: Array) -> tuple[Array, Array, list[Array]]:
         table = block if features is None else features(block)
 
-        def one(vector: Array) -> DualSums:
+        def one(vector: Array) -> tuple[Array, Array, list[Array]]:
             value, ratio, curvature = conjugate(vector @ table)
-            second = (table * (mass * curvature)) @ table.T if hessian else None
-            return DualSums(jnp.sum(mass * value), table @ (mass * ratio), second)
+            bent = mass * curvature
+            panels = [(table[edge : edge + _PANEL] * bent) @ table[: edge + _PANEL].T for edge in edges]
+            return jnp.sum(mass * value), table @ (mass * ratio), panels
 
         return over_batch(one, coefficients)
 
-    return sum_blocks(block_sums, rows, weights)
+    value, gradient, panels = sum_blocks(block_sums, rows, weights)
+    if not hessian:
+        return DualSums(value, gradient, None)
+    lower = jnp.zeros((*gradient.shape, size), gradient.dtype)
+    for edge, panel in zip(edges, panels, strict=True):
+        lower = lower.at[..., edge : edge + _PANEL, : edge + _PANEL].set(panel)
+    return DualSums(value, gradient, jnp.where(jnp.tri(size, dtype=bool), lower, lower.mT))

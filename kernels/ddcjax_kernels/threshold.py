@@ -5,14 +5,19 @@ each such segment give the whole Hessian, at a cost of O(n + m²) in place of O(
 """
 
 from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ddcjax_kernels.conjugates import Conjugate
 from ddcjax_kernels.dual import DualSums, over_batch
+
+# Up to this many dense features, their products are summed in the same pass as everything else.
+_NARROW = 8
 
 
 class Segments(NamedTuple):
@@ -50,28 +55,39 @@ def segment_draws(
     return Segments(dense.T[:, position], jnp.where(real, weights[position], 0), segment, jnp.argsort(order))
 
 
+def _tile_sums(terms: list[Array]) -> Float[Array, "tiles terms"]:
+    """One reduction for all the terms, which XLA can run as a single pass that stores none of them."""
+    zeros = [jnp.zeros((), term.dtype) for term in terms]
+    return jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (1,)), axis=1)
+
+
 def threshold_sums(
     conjugate: Callable[[Array], Conjugate], coefficients: Float[Array, "*batch features"], segments: Segments
 ) -> DualSums:
     """What `dual_sums` returns for the dense features followed by one indicator per cutoff."""
     dense, weights, segment, rank = segments
     width, count = len(dense), len(rank)
-
-    def below_each_cutoff(by_tile: Array) -> Array:
-        return jnp.cumsum(jax.ops.segment_sum(by_tile.T, segment, count + 1, True), axis=0)
+    pairs = list(combinations_with_replacement(range(width), 2)) if width <= _NARROW else []
 
     def one(vector: Array) -> DualSums:
         jumps = jnp.zeros(count + 1, vector.dtype).at[rank].set(vector[width:])
         index = jnp.cumsum(jumps[::-1])[::-1][segment, None] + sum(vector[j] * dense[j] for j in range(width))
         value, ratio, curvature = (jnp.where(weights > 0, weights * each, 0) for each in conjugate(index))
-        bent = dense * curvature
-        sums = below_each_cutoff(
-            jnp.concatenate([ratio.sum(-1)[None], curvature.sum(-1)[None], bent.sum(-1)])
+        bent = [row * curvature for row in dense]
+        by_tile = _tile_sums(
+            [ratio, curvature, *bent, value, *(row * ratio for row in dense)]
+            + [bent[i] * dense[j] for i, j in pairs]
         )
-        flat, cross = dense.reshape(width, -1), sums[rank, 2:]
-        hessian = jnp.block(
-            [[bent.reshape(width, -1) @ flat.T, cross.T], [cross, sums[jnp.minimum(rank[:, None], rank), 1]]]
-        )
-        return DualSums(value.sum(), jnp.concatenate([flat @ ratio.ravel(), sums[rank, 0]]), hessian)
+        by_segment = jax.ops.segment_sum(by_tile, segment, count + 1, indices_are_sorted=True)
+        below = jnp.cumsum(by_segment[:, : 2 + width], axis=0)
+        total, means, products = jnp.split(by_segment[:, 2 + width :].sum(axis=0), [1, 1 + width])
+        if pairs:
+            corner = products[np.array([[pairs.index((min(i, j), max(i, j))) for j in range(width)] for i in range(width)])]
+        else:
+            corner = jnp.einsum("its,jts->ij", dense * curvature, dense)
+        cross, own = below[rank, 2:], below[rank, 1]
+        # Curvature is not negative, so of two nested events the smaller has the smaller sum.
+        hessian = jnp.block([[corner, cross.T], [cross, jnp.minimum(own[:, None], own)]])
+        return DualSums(total[0], jnp.concatenate([means, below[rank, 0]]), hessian)
 
     return over_batch(one, coefficients)

@@ -11,11 +11,15 @@ from ddcjax.distribution.search import CONVERGED, SLACK, STALLED
 
 _FIRST_LEVEL = 2e-3
 _GROWTH = 2.5
+MODE = ['adapt', 3e-3]
 _MAX_STEPS = 150
 # The gains at which the search stops, as shares of what doubling delta would bring: while steps succeed,
 # and once they fail, as they do at the kinks where two thresholds cross.
 _SMOOTH_GAIN = 1e-5
 _KINKED_GAIN = 1e-3
+# A target can only approach its limit as a region of the shocks is emptied. The search ends once two
+# successive unrestricted steps each add less than this share of the distance travelled.
+_IDLE_GAIN = 1e-3
 
 
 def _take(here: Summit, model: Quadratic, step: Vector, level: float, freedom: Freedom) -> Point | None:
@@ -32,16 +36,12 @@ def _take(here: Summit, model: Quadratic, step: Vector, level: float, freedom: F
     return found if np.all((params >= freedom.lower - 1e-10) & (params <= freedom.upper + 1e-10)) else None
 
 
-def ascend(
-    start: Summit, delta: float, sign: int, baseline: float, freedom: Freedom, plateaus: Vector | None = None
-) -> Summit:
-    """Push `sign` times the target as high as a divergence of `delta` allows, from a feasible start.
-
-    The search also ends just short of any of the `plateaus`, which the target can only approach.
-    """
+def ascend(start: Summit, delta: float, sign: int, baseline: float, freedom: Freedom) -> Summit:
+    """Push `sign` times the target as high as a divergence of `delta` allows, from a feasible start."""
     # A hair inside, so that rounding leaves the certificate within delta.
     limit = delta * (1 - 1e-5)
     here, radius, last, level, settled = start._replace(status=STALLED), 1.0, None, 0.0, True
+    idle, central = 0, MODE[0] == 'central'
     for _ in range(_MAX_STEPS):
         system, point, slopes = here[:3]
         if not np.isfinite(slopes.adjoints).all():
@@ -50,19 +50,16 @@ def ascend(
             level = min(limit, max(_FIRST_LEVEL, _GROWTH * point.divergence, level))
         room, distance = level - point.divergence, abs(point.value - baseline) + 1e-6 * abs(baseline)
         slack = here._replace(price=0.0, status=SLACK)
-        ahead = np.zeros(0) if plateaus is None else sign * (plateaus - point.value)
-        if np.any((ahead > -1e-12) & (ahead < _KINKED_GAIN * distance)):
-            return slack
         if not (basis := find_basis(here, sign, freedom, last, level)).size:
             return slack
-        model = expand(here, sign, freedom, basis)
+        model = expand(here, sign, freedom, basis, central and MODE[1])
         reach = np.clip(np.linalg.norm(model.gradients[1]), 1e-2 * distance, distance)
         ideal = model.best_step(room, level, max(radius, 0.3))
         promise, binding = model.change(ideal)[1], room < 1e-5 * level
         here = here._replace(price=model.price(ideal)) if binding else here
         finished = here._replace(status=CONVERGED) if binding else slack
         last_stage = level == limit or not binding
-        if promise <= _SMOOTH_GAIN * reach and last_stage:
+        if last_stage and (promise <= _SMOOTH_GAIN * reach or idle >= 2):
             return finished
 
         while True:
@@ -77,6 +74,7 @@ def ascend(
             if share > 0.05:
                 break
             radius = min(radius, length) / 3
+            central |= MODE[0] == 'adapt' and radius < 0.1
             # A feasible step that promised little and gave less has met a kink, which the model cannot see.
             at_kink = found is not None and gain <= _KINKED_GAIN * reach and (binding or length > 0.01)
             if at_kink or radius < 1e-4 or not gain > _SMOOTH_GAIN * reach:
@@ -87,6 +85,8 @@ def ascend(
                 return finished if at_kink or promise <= _KINKED_GAIN * reach else here
             radius, settled, last = 0.3, True, None
             continue
+        small = share * gain < _IDLE_GAIN * min(distance, abs(point.value))
+        idle = idle + 1 if small and step is ideal and share > 0.3 and length < 0.99 * radius else 0
         settled = length < 0.99 * radius or promise < 0.02 * reach
         radius = max(radius, 2 * length) if share > 0.7 else radius if share > 0.3 else length / 2
         here = Summit(system, found, system.linearise(found), model.price(step))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddcjax.distribution.divergences import Divergence
+from ddcjax.distribution.divergences import Divergence, Power
 from ddcjax.distribution.dynamic.lines import Lines
 from ddcjax.distribution.dynamic.shape import Shape
 from ddcjax.runtime.compiling import compiled
@@ -23,6 +23,8 @@ from ddcjax.runtime.compiling import compiled
 _NEVER = -1e6
 # The number of floats in one block of a Jacobian's tangents.
 _BLOCK = 4_000_000
+# The width over which a steep power's density ratio is rounded off as it reaches zero.
+_ROUNDING = 0.05
 
 
 class Integrand(eqx.Module):
@@ -38,6 +40,17 @@ class Integrand(eqx.Module):
         """One entry per gap, laid out by action with zero for the reference."""
         position = self.others[..., None] == jnp.arange(self.available.shape[1])
         return jnp.sum(entries.reshape(self.others.shape)[..., None] * position, axis=1)
+
+    def tilt(self, index: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """The density ratio at an index y′g, and φ of that ratio."""
+        divergence = self.divergence
+        if isinstance(divergence, Power) and divergence.power > 2:
+            # The exact ratio meets zero vertically, which defeats Newton's method. Any ratio is feasible.
+            scaled = jnp.maximum((1 + (divergence.power - 1) * index) / _ROUNDING, -500)
+            ratio = (_ROUNDING * jax.nn.softplus(scaled)) ** (1 / (divergence.power - 1))
+            return ratio, divergence.phi(ratio)
+        conjugate = divergence(index)
+        return conjugate.ratio, conjugate.ratio * index - conjugate.value
 
 
 class _Panels(NamedTuple):
@@ -109,9 +122,9 @@ def _points(integrand: Integrand, panels: _Panels) -> tuple[Array, Array, Array]
 def _panel_sums(integrand: Integrand, panels: _Panels) -> Float[Array, "lines panels sums"]:
     """The integral over each panel of every shape term and, last, of the divergence."""
     terms, base, index = _points(integrand, panels)
-    conjugate = integrand.divergence(index)
-    divergence = jnp.sum(base * (conjugate.ratio * index - conjugate.value), axis=-1, keepdims=True)
-    return jnp.concatenate([jnp.einsum("lptn,lpn->lpt", terms, base * conjugate.ratio), divergence], axis=-1)
+    ratio, penalty = integrand.tilt(index)
+    divergence = jnp.sum(base * penalty, axis=-1, keepdims=True)
+    return jnp.concatenate([jnp.einsum("lptn,lpn->lpt", terms, base * ratio), divergence], axis=-1)
 
 
 def _collect(integrand: Integrand, gaps: Array, switches: Array, sums: Array) -> Float[Array, " means"]:
@@ -145,10 +158,8 @@ def integrate_jacobian(integrand: Integrand, gaps: Array, multipliers: Array) ->
     """
     panels = _cut(integrand, gaps, multipliers)
     terms, base, index = _points(integrand, panels)
-    curved = (base * integrand.divergence(index).curvature)[:, :, None] * terms
-    by_coefficient = jnp.einsum(
-        "lpsn,lptn->lpst", jnp.concatenate([terms, index[:, :, None]], axis=2), curved
-    )
+    of_ratio, of_penalty = (each[:, :, None] for each in jax.jvp(integrand.tilt, (index,), (base,))[1])
+    by_coefficient = jnp.einsum("lpsn,lptn->lpst", jnp.concatenate([terms * of_ratio, of_penalty], 2), terms)
 
     def along(tangent: Array) -> tuple[Array, Array]:
         return jax.jvp(
@@ -184,7 +195,7 @@ def integrate_jacobian(integrand: Integrand, gaps: Array, multipliers: Array) ->
 def _tilted(integrand: Integrand, gaps: Array, multipliers: Array) -> tuple[Array, Array, Array]:
     terms, base, index = _points(integrand, _cut(integrand, gaps, multipliers))
     draws = terms[:, :, 1 : 1 + integrand.available.shape[1]].mT
-    return draws.reshape(base.size, -1), base.ravel(), (base * integrand.divergence.ratio(index)).ravel()
+    return draws.reshape(base.size, -1), base.ravel(), (base * integrand.tilt(index)[0]).ravel()
 
 
 def weighted_points(integrand: Integrand, gaps: Array, multipliers: Array) -> tuple[np.ndarray, ...]:

@@ -64,20 +64,6 @@ class DynamicSearch:
             return direction
         return None if form == "full" else direction[:, :0]
 
-    def _plateaus(self, form: str) -> Vector | None:
-        """A probability comes to rest at a matched one, once a tilt has emptied the shocks between them."""
-        system = self.origin.system
-        if (
-            form == "untilted"
-            or not isinstance(self.question.target, ChoiceProbability)
-            or system.margins.any()
-        ):
-            return None
-        matched = system.required[self._observed]
-        return np.concatenate(
-            [[0.0, 1.0], matched, *([1 - matched] * (len(self.question.model.actions) == 2))]
-        )
-
     def _nearest(self, form: str, side: str, delta: float) -> Summit:
         solved = self._solved.setdefault((form, side), {})
         return solved.get(max((each for each in solved if each <= delta), default=-1.0), self.origin)
@@ -86,8 +72,8 @@ class DynamicSearch:
         if start.system.margins.any():
             start = _with_barrier(start, delta)
         sign = 1 if side == "upper" else -1
-        freedom, plateaus = self.freedom._replace(tilts=self._tilts(form)), self._plateaus(form)
-        found = ascend(start, delta, sign, self.origin.point.value, freedom, plateaus)
+        freedom = self.freedom._replace(tilts=self._tilts(form))
+        found = ascend(start, delta, sign, self.origin.point.value, freedom)
         self._solved[form, side][delta] = found
         return found
 

@@ -13,7 +13,7 @@ import scipy.optimize
 from ddcjax.distribution.dynamic.system import Matrix, Point, Slopes, System, Vector
 from ddcjax.distribution.search import STALLED
 
-_DIFFERENCE = 3e-3
+_DIFFERENCE = 1e-3
 
 
 class Summit(NamedTuple):
@@ -116,14 +116,18 @@ def find_basis(here: Summit, sign: int, freedom: Freedom, last: Vector | None, l
     return slopes.follow(basis) * np.sqrt(level) if basis.size else basis
 
 
-def expand(here: Summit, sign: int, freedom: Freedom, basis: Matrix) -> Quadratic:
+def expand(here: Summit, sign: int, freedom: Freedom, basis: Matrix, central: float) -> Quadratic:
     """The quadratic model about `here`."""
     system, point, slopes = here[:3]
     params = point.position[: system.n_params]
 
     def second_difference(direction: Vector) -> Vector:
-        ends = (system.evaluate(point.position + side * _DIFFERENCE * direction).outputs for side in (-1, 1))
-        return (sum(ends) - 2 * point.outputs) / _DIFFERENCE**2
+        if central:
+            ends = (system.evaluate(point.position + side * central * direction).outputs for side in (-1, 1))
+            return (sum(ends) - 2 * point.outputs) / central**2
+        step = _DIFFERENCE * direction
+        moved = system.evaluate(point.position + step).outputs
+        return 2 * (moved - point.outputs - slopes.jacobian @ step) / _DIFFERENCE**2
 
     count = basis.shape[1]
     second = np.zeros((len(point.outputs), count, count))

@@ -1,0 +1,49 @@
+"""Rust's model by ruspy, driven as its manual shows: its criterion and derivative, and a SciPy minimiser."""
+
+import sys
+import time
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bench import bus_arrays
+
+METHODS = ("BFGS", "L-BFGS-B")
+
+
+def estimator(path):
+    """A function from (beta, start, method) to the estimates. Reading and set-up are done once, here."""
+    sys.path.insert(0, str(path))
+    from ruspy.estimation.criterion_function import get_criterion_function
+
+    frame = bus_arrays.read_frame().rename(columns={"replace": "decision"}).set_index(["bus", "month"])
+    model = {"discount_factor": 0.9999, "num_states": 90, "maint_cost_func": "linear", "cost_scale": 1e-3}
+    functions, _ = get_criterion_function({"model_specifications": model, "method": "NFXP"}, frame)
+
+    def estimate(beta, start, method):
+        value, slope = (
+            partial(functions[name], disc_fac=beta) for name in ("criterion_function", "criterion_derivative")
+        )
+        return minimize(value, start, jac=slope, method=method).x
+
+    return estimate
+
+
+def warm_fits(path, betas):
+    """Mean seconds per fit by the faster minimiser, each started from the next grid point's estimate."""
+    estimate, seconds, found = estimator(path), {method: [] for method in METHODS}, []
+    start = np.array([7.6, 71.5])
+    for beta in betas:
+        start = estimate(beta - 1e-4, start, "BFGS")
+        for method in METHODS:
+            began = time.perf_counter()
+            result = estimate(beta, start, method)
+            seconds[method].append(time.perf_counter() - began)
+            if method == "BFGS":
+                found.append(result)
+    return min(map(np.mean, seconds.values())), np.array(found)
+
+
+def one_fit(path):
+    return estimator(path)(0.9999, bus_arrays.START, "BFGS").tolist()

@@ -1,0 +1,155 @@
+"""Running blocks on any `concurrent.futures` executor, whose workers can be neither counted nor addressed.
+
+A request names its task by a key. A worker that does not know the key says so, and the request goes out
+again with the task attached. So a worker that joins late, or replaces a dead one, needs no special care.
+"""
+
+import multiprocessing
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import time
+import uuid
+from collections import deque
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import suppress
+from functools import cache
+from itertools import count
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from ddcjax.errors import InputError
+from ddcjax.runtime import shipping
+from ddcjax.runtime.devices import Arrays, Finished, Span, Task, cores, failures_last, on_devices, seats
+
+# A request carries about this much work: enough to hide a scheduler's overhead, and little to lose.
+_SECONDS_PER_REQUEST = 0.25
+# One request running and one waiting for each known thread, and one more to find threads not yet known.
+_REQUESTS_PER_THREAD = 3
+_TASKS_KEPT = 4
+
+_PROCESS = uuid.uuid4().hex
+_own: dict[str, Task] = {}
+_received: dict[str, Task] = {}
+_receiving = threading.Lock()
+
+
+class Request(NamedTuple):
+    key: str
+    # Dask would answer a request that equals an earlier one from its memory.
+    serial: int
+    spans: list[Span]
+    packed: tuple[str, bytes] | None
+
+
+class Reply(NamedTuple):
+    """`results` is None if the worker does not have the task."""
+
+    process: str
+    thread: int
+    results: list[tuple[Span, Arrays]] | None
+    seconds: float
+
+
+def as_executor(given: Any) -> Executor:
+    executor = given.get_executor() if hasattr(given, "get_executor") else given
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise InputError(
+            f"executor must be a concurrent.futures executor or a Dask Client, such as "
+            f"ProcessPoolExecutor(4); got {given!r:.60}."
+        )
+    return executor
+
+
+def on_executor(task: Task, spans: list[Span], executor: Executor) -> Finished:
+    """Run the spans on the executor's workers, and yield the results as they end."""
+    key, serials, waiting = uuid.uuid4().hex, count(), deque(spans)
+    packed = cache(lambda: shipping.pack(task))
+    running: dict[Future[Reply], Request] = {}
+    threads: set[tuple[str, int]] = set()
+    sent_at: dict[str, int] = {}
+    blocks_per_request = 1
+
+    def submit(spans: list[Span], attach: bool = False) -> int:
+        request = Request(key, next(serials), spans, packed() if attach else None)
+        running[executor.submit(run_request, request)] = request
+        return request.serial
+
+    _own[key] = task
+    try:
+        while waiting or running:
+            window = max(2 * cores(), _REQUESTS_PER_THREAD * len(threads))
+            while waiting and len(running) < window:
+                # Requests shrink towards the end, so that the workers end together.
+                size = max(1, min(blocks_per_request, len(waiting) // window))
+                submit([waiting.popleft() for _ in range(size)])
+            for future in failures_last(wait(running, return_when=FIRST_COMPLETED).done):
+                request, reply = running.pop(future), future.result()
+                threads.add((reply.process, reply.thread))
+                if reply.results is not None:
+                    fitting = int(len(request.spans) * _SECONDS_PER_REQUEST / (reply.seconds + 1e-6))
+                    blocks_per_request = min(fitting, 4 * len(request.spans))
+                    yield from reply.results
+                elif request.serial > sent_at.get(reply.process, -1):
+                    # Either no copy was sent for this worker, or another worker took it.
+                    sent_at[reply.process] = submit(request.spans, attach=True)
+                else:
+                    submit(request.spans)
+    finally:
+        del _own[key]
+        for future in running:
+            future.cancel()
+
+
+def run_request(request: Request) -> Reply:
+    """What a worker does."""
+    if multiprocessing.parent_process() is not None and multiprocessing.get_start_method(True) == "fork":
+        return _in_fresh_interpreter(request)
+    with _receiving:
+        if request.packed is not None and request.key not in _received:
+            _received[request.key] = shipping.unpack(request.packed)
+            if len(_received) > _TASKS_KEPT:
+                del _received[next(iter(_received))]
+        task = _own.get(request.key, _received.get(request.key))
+    start = time.perf_counter()
+    results = None if task is None else list(on_devices(task, request.spans, seats(1)))
+    return Reply(_PROCESS, threading.get_ident(), results, time.perf_counter() - start)
+
+
+def _in_fresh_interpreter(request: Request) -> Reply:
+    """JAX hangs in a forked process, and Python's process pool forks by default on Linux."""
+    child = _interpreter(os.getpid())
+    try:
+        pickle.dump(request, child.stdin)
+        child.stdin.flush()
+        answer = pickle.load(child.stdout)
+    except (EOFError, BrokenPipeError):
+        _interpreter.cache_clear()
+        raise RuntimeError(f"A worker ended unexpectedly, with exit code {child.wait()}.") from None
+    if isinstance(answer, Exception):
+        raise answer
+    return answer
+
+
+@cache
+def _interpreter(parent: int) -> Any:
+    # The replies keep the pipe, and whatever the user's code prints goes to standard error.
+    code = f"import os, sys; replies = os.dup(1); os.dup2(2, 1); sys.path[:] = {list(map(str, sys.path))!r}\n"
+    code += f"from {__name__} import serve; serve(replies)"
+    return subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+
+
+def serve(descriptor: int) -> None:
+    """Answer the requests on standard input, until the worker that sends them has gone."""
+    with suppress(EOFError, BrokenPipeError, KeyboardInterrupt), open(descriptor, "wb") as replies:
+        while True:
+            request = pickle.load(sys.stdin.buffer)
+            try:
+                answer: Reply | Exception = run_request(request)
+            except Exception as error:
+                answer = error
+            cloudpickle.dump(answer, replies)
+            replies.flush()
