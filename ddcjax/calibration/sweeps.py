@@ -191,7 +191,7 @@ def sweep(
     found = run_blocks(
         task,
         points.size,
-        reestimator.lanes,
+        reestimator.block,
         label="Re-estimating",
         identity=fingerprint,
         store=store,

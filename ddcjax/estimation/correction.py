@@ -4,8 +4,7 @@ Each step is one Newton step in the parameters and the fixed point together, wit
 lane either meets the first-order conditions at a strict minimum or is handed to `search`.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from ddcjax.estimation.linearisation import Layout, Linearisation, Point
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.search import SINGULAR, Settings, blank_linearisation, step_sizes, unseen
 from ddcjax_kernels.arrays import largest
+from ddcjax_kernels.lanes import until_all_end
 from ddcjax_kernels.linear import combine, invert_positive
 
 # A block runs until its slowest lane ends, so slow lanes are cheaper to finish on their own.
@@ -56,29 +56,15 @@ def _step(
 
 
 def correct(
-    problem_for: Callable[[Any], AbstractProblem],
-    layout: Layout,
-    settings: Settings,
-    data: Any,
-    starts: Point,
-    trusted: Bool[Array, " lanes"],
+    problem: AbstractProblem, layout: Layout, settings: Settings, start: Point, trusted: Bool[Array, ""]
 ) -> Corrected:
-    """Correct a block. `data` and `starts` have the lanes first; a `trusted` start is taken as it is."""
-    lanes, size = starts.free.shape
-    step = jax.vmap(lambda data, point, trusted: _step(problem_for(data), layout, settings, point, trusted))
+    """Correct one lane. A `trusted` start is taken as it is."""
 
-    def advance(now: tuple[Corrected, Array]) -> tuple[Corrected, Array]:
-        # A finished lane repeats its last evaluation. That is cheaper than keeping its results aside,
-        # and its answer does not depend on how long its neighbours take.
-        last, count = now
-        point = jax.tree.map(
-            lambda new, old: jnp.where(last.running[:, None], new, old), last.following, last.point
-        )
-        return step(data, point, trusted), count + 1
+    def advance(last: Corrected) -> Corrected:
+        point = jax.tree.map(lambda new, old: jnp.where(last.running, new, old), last.following, last.point)
+        return _step(problem, layout, settings, point._replace(fixed=start.fixed), trusted)
 
-    blank = blank_linearisation(size, size + layout.sensitive * layout.fixed.size, starts.state.shape[1])
-    blank, inverse = jax.tree.map(lambda each: jnp.zeros((lanes, *each.shape)), (blank, jnp.eye(size)))
-    initial = Corrected(starts, starts, blank, inverse, jnp.zeros(lanes, bool), jnp.ones(lanes, bool))
-    return jax.lax.while_loop(
-        lambda now: now[0].running.any() & (now[1] < _MOST_STEPS), advance, (initial, jnp.array(0))
-    )[0]
+    size = len(start.free)
+    blank = blank_linearisation(size, size + layout.sensitive * layout.fixed.size, len(start.state))
+    initial = Corrected(start, start, blank, jnp.zeros((size, size)), jnp.array(False), jnp.array(True))
+    return until_all_end(lambda lane: lane.running, advance, initial, _MOST_STEPS)

@@ -59,7 +59,8 @@ def from_counts(
 ) -> Matrices:
     """The covariance of the given kind. `slopes` are the gradient's derivatives in each table.
 
-    `statistics`, unless empty, replaces the sample's totals with one set for each estimate.
+    `statistics`, unless empty, replaces the sample's totals with one set for each estimate. Its
+    entry "units", if any, says how often each unit was drawn.
     """
     inverse = invert(hessian)
     if kind == "hessian":
@@ -67,9 +68,9 @@ def from_counts(
     assert sample is not None
     flat = {name: slopes[name].reshape(*hessian.shape[:-1], -1) for name in sample.tables}
     if kind == "cluster":
-        if statistics:
+        if statistics and "units" not in statistics:
             raise InputError("Clustered errors are not available for resampled totals. Use 'sandwich'.")
-        return inverse @ _across_units(flat, sample) @ inverse
+        return inverse @ _across_units(flat, sample, statistics) @ inverse
     totals = {name: statistics.get(name, counts.total) for name, counts in sample.tables.items()}
     if kind == "opg":
         return invert(_across_rows(flat["choices"], totals["choices"]))
@@ -91,7 +92,9 @@ def _across_rows(slopes: Float[np.ndarray, "*batch free cells"], counts: np.ndar
     return (slopes * counts) @ np.swapaxes(slopes, -1, -2)
 
 
-def _across_units(slopes: dict[str, np.ndarray], sample: Sample) -> Matrices:
+def _across_units(
+    slopes: dict[str, np.ndarray], sample: Sample, statistics: dict[str, np.ndarray]
+) -> Matrices:
     units = sample.n_units
     if units is None or units < 2:
         raise InputError("Clustered errors need a panel with at least two units. Use 'sandwich'.")
@@ -99,8 +102,11 @@ def _across_units(slopes: dict[str, np.ndarray], sample: Sample) -> Matrices:
     spread: Any = 0
     for name, counts in sample.tables.items():
         if counts.by_unit is None:
-            spread = spread + _across_rows(slopes[name], counts.total * _mean_weight(counts))
+            spread = spread + _across_rows(
+                slopes[name], statistics.get(name, counts.total) * _mean_weight(counts)
+            )
         else:
             rows = slopes[name].reshape(-1, slopes[name].shape[-1])
             scores = scores + (counts.by_unit @ rows.T).T.reshape(*slopes[name].shape[:-1], units)
-    return spread + units / (units - 1) * scores @ np.swapaxes(scores, -1, -2)
+    drawn = statistics["units"][..., None, :] if "units" in statistics else 1
+    return spread + units / (units - 1) * (drawn * scores) @ np.swapaxes(scores, -1, -2)

@@ -160,7 +160,7 @@ def find_anchors(reestimator: Reestimator, grid: Grid) -> Anchors:
             break
         subset = grid.thinned(min(most, affordable))
         task = GridTask(reestimator, subset, anchors, keep_starts=True)
-        block = subset.size if anchors is None else reestimator.lanes
+        block = subset.size if anchors is None else min(reestimator.block, max(reestimator.lanes, most // 2))
         anchors = Anchors(subset, run_blocks(task, subset.size, block), reestimator.start)
     assert anchors is not None
     return anchors

@@ -86,20 +86,38 @@ def linearise(problem: "AbstractProblem", layout: Layout, point: Point) -> Linea
 
     correction, tangents, jacobian = equations.respond(params_at, varied, point.state)
     multipliers = multipliers_at(problem, params_at(varied), point.state, jacobian)
-    slopes = jax.value_and_grad(
-        lambda x, state: lagrangian(problem, params_at(x), state, multipliers), (0, 1)
+    value, gradient, second = curvature_along(
+        lambda x, state: lagrangian(problem, params_at(x), state, multipliers),
+        varied,
+        point.state,
+        jnp.concatenate([correction[None], tangents]),
+        size,
     )
+    return Linearisation(value, gradient + second[:, 0], second[:, 1:], correction, tangents)
+
+
+def curvature_along(
+    function: Callable[[Array, State], Array],
+    varied: Float[Array, " varied"],
+    state: State,
+    moves: Float[Array, "1+varied state"],
+    size: int,
+) -> tuple[Float[Array, ""], Float[Array, " free"], Float[Array, "free 1+varied"]]:
+    """A function's value, its partial gradient in the first `size` parameters, and second derivatives.
+
+    `moves` holds the state's correction and then its tangents. Each second derivative is taken along one
+    estimated parameter with its tangent, and along one of the moves with its parameter.
+    """
+    slopes = jax.value_and_grad(function, (0, 1))
 
     def along(direction: Array, tangent: State) -> Any:
-        (value, (gradient, _)), (_, bends) = jax.jvp(slopes, (varied, point.state), (direction, tangent))
+        (value, (gradient, _)), (_, bends) = jax.jvp(slopes, (varied, state), (direction, tangent))
         return value, gradient, *bends
 
-    directions = jnp.eye(size, len(varied))
     value, gradient, direct, through_state = jax.vmap(along, out_axes=(None, None, 0, 0))(
-        directions, tangents[:size]
+        jnp.eye(size, len(varied)), moves[1 : size + 1]
     )
-    moved = inner_products(through_state, jnp.concatenate([correction[None], tangents]))
-    return Linearisation(value, gradient[:size] + moved[:, 0], direct + moved[:, 1:], correction, tangents)
+    return value, gradient[:size], jnp.pad(direct, ((0, 0), (1, 0))) + inner_products(through_state, moves)
 
 
 def _unconstrained(

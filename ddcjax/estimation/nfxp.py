@@ -5,7 +5,11 @@ from typing import ClassVar
 from jaxtyping import Array, Float
 
 from ddcjax.dynamic.equations import Equations, State
+from ddcjax.dynamic.model import Model
+from ddcjax.dynamic.shocks import Gumbel
 from ddcjax.estimation.choice_problem import ChoiceProblem, log_likelihood
+from ddcjax.estimation.linearisation import Layout, Linearisation, Point
+from ddcjax.estimation.logit_likelihood import linearise_logit
 from ddcjax.runtime.packing import Params
 
 
@@ -25,3 +29,9 @@ class NFXP(ChoiceProblem):
 
     def model_state(self, params: Params, state: State) -> State:
         return state
+
+    def linearise(self, layout: Layout, point: Point) -> Linearisation:
+        # A subclass of any of the three may have changed what the closed form assumes.
+        if (type(self), type(self.model), type(self.model.shocks)) == (NFXP, Model, Gumbel):
+            return linearise_logit(self.model, self.counts, layout, point)
+        return super().linearise(layout, point)

@@ -4,16 +4,15 @@ Sweeps, bootstraps, Monte Carlo studies and interval bounds all go through `Rees
 """
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ddcjax.errors import ConvergenceWarning, ValidityWarning, warn
-from ddcjax.estimation.correction import Corrected, correct
+from ddcjax.estimation.correction import correct
 from ddcjax.estimation.covariance import standard_deviations
 from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.estimation.fitting import run_search
@@ -22,11 +21,18 @@ from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.search import Outcome, Settings, Status
 from ddcjax.estimation.targets import Targets, not_finite
 from ddcjax.runtime.blocks import Arrays, lanes_for
+from ddcjax.runtime.compiling import SMALL, compiled
+from ddcjax.runtime.mapping import map_in_groups
 from ddcjax.runtime.packing import Packing
 from ddcjax.runtime.tracing import Stamped, digest, stamp
 from ddcjax_kernels.linear import combine
 
 Analysis = Stamped[tuple[Targets, AbstractProblem]]
+
+# Points to a call of the compiled program, at which the host's share of the time no longer shows.
+_BLOCK = 512
+# A step's largest array holds about this many copies of the state: its tangents, under each action.
+_STATE_COPIES = 8
 
 
 def stamp_targets(
@@ -48,7 +54,7 @@ class Reestimator:
     """Re-estimates a fit at other fixed values, on other data, or both.
 
     A start is one vector: the estimates, the problem's state, and each counterfactual's state. One
-    program is compiled, for `lanes` points at a time, whatever the number of points.
+    program is compiled, whatever the number of points. It takes `block` points, `lanes` at a time.
 
     Args:
         fit: A converged fit.
@@ -66,7 +72,9 @@ class Reestimator:
         self._problem = fit.stamped()
         self._targets, self.packing, sizes = stamp_targets(fit, targets, self._problem)
         self._sizes = (len(fit.point.free), len(fit.point.state), *sizes)
-        self.lanes = lanes_for(max(self._problem.largest, self._targets.largest))
+        largest = max(self._problem.largest, self._targets.largest, _STATE_COPIES * max(self._sizes))
+        self.lanes, self._is_small = lanes_for(largest), largest <= SMALL
+        self.block = max(self.lanes, _BLOCK) if self._is_small else self.lanes
         self.fingerprint = digest(
             fit.fingerprint, self._targets.fingerprint(), self.packing.labels, derivatives, errors
         )
@@ -130,19 +138,17 @@ class Reestimator:
 
     def _corrected(self, inputs: Any, trusted: np.ndarray, keep_starts: bool) -> Arrays:
         count, blocks = len(trusted), []
-        for first in range(0, count, self.lanes):
+        static = (self.layout, self._sizes, self.errors, self.lanes, self._is_small)
+        for first in range(0, count, self.block):
+            size = min(self.block, count - first)
             # The last block repeats its last point, so that every block has one shape.
-            rows = np.minimum(np.arange(first, first + self.lanes), count - 1)
+            rows: Any = np.minimum(np.arange(first, first + self.block), count - 1)
+            rows = slice(first, first + size) if size == self.block else rows
             block = jax.tree.map(lambda array, rows=rows: array[rows], (*inputs, trusted))
-            found = _block(self._targets, self.settings, *block, self.layout, self._sizes, self.errors)
-            blocks.append(
-                {
-                    name: np.asarray(array)
-                    for name, array in found.items()
-                    if keep_starts or "start" not in name
-                }
-            )
-        return {name: np.concatenate([block[name] for block in blocks])[:count] for name in blocks[0]}
+            found = _block(self._targets, self.settings, block, size, *static)
+            kept = (name for name in found if keep_starts or not name.startswith("start"))
+            blocks.append({name: np.asarray(found[name])[:size] for name in kept})
+        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
     def _finished(self, found: Arrays, statistics: dict[str, np.ndarray]) -> Arrays:
         """Add standard errors, and put NaN wherever a number is not valid."""
@@ -189,27 +195,32 @@ def _with_statistics(
     return Stamped([leaf for leaf in leaves if isinstance(leaf, jax.Array | np.ndarray)], problem.structure)
 
 
-@partial(jax.jit, static_argnums=(6, 7, 8))
+@compiled(4, 5, 6, 7, 8, batch=True)
 def _block(
     stamped: Analysis,
     settings: Settings,
-    fixed: Float[Array, "lanes fixed"],
-    statistics: dict[str, Array],
-    starts: Float[Array, "lanes start"],
-    trusted: Bool[Array, " lanes"],
+    points: tuple[Any, ...],
+    count: Int[Array, ""],
     layout: Layout,
     sizes: tuple[int, ...],
     errors: str | None,
+    lanes: int,
+    is_small: bool,
 ) -> dict[str, Array]:
+    """Estimate at the first `count` of `points`, which hold the arguments of `one` with the points first."""
     (targets, base), size = stamped.open(), sizes[0]
-    free, state, *others = jnp.split(starts, np.cumsum(sizes[:-1]), axis=1)
 
-    def problem_for(data: dict[str, Array]) -> AbstractProblem:
-        return base.with_statistics(data) if data else base
-
-    def report(data: dict[str, Array], lane: Corrected, others: list[Array]) -> dict[str, Array]:
-        problem, point, local = problem_for(data), lane.following, lane.local
-        expansion = targets.expand(problem, layout, point, local.tangents, others)
+    def one(
+        fixed: Float[Array, " fixed"],
+        data: dict[str, Array],
+        start: Float[Array, " start"],
+        trusted: Bool[Array, ""],
+    ) -> dict[str, Array]:
+        free, state, *others = jnp.split(start, np.cumsum(sizes[:-1]))
+        problem = base.with_statistics(data) if data else base
+        lane = correct(problem, layout, settings, Point(free, fixed, state), trusted)
+        point, local = lane.following, lane.local
+        expansion = targets.expand(problem, layout, point, local.tangents, others, near=is_small)
         slopes, direct = expansion.jacobian[:, :size], expansion.jacobian[:, size:]
         found = {
             "value": expansion.value,
@@ -231,5 +242,4 @@ def _block(
             found |= {f"part:{name}": part for name, part in parts.items()}
         return found
 
-    lanes = correct(problem_for, layout, settings, statistics, Point(free, fixed, state), trusted)
-    return jax.vmap(report)(statistics, lanes, others)
+    return map_in_groups(one, points, lanes, count, is_small)

@@ -1,14 +1,14 @@
 """The quantities that an analysis reports, and their derivatives."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ddcjax.dynamic.counterfactual import Counterfactual, Scenario, Target
 from ddcjax.dynamic.equations import Equations, State
@@ -19,9 +19,14 @@ from ddcjax.estimation.linearisation import Layout, Point
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.tracing import Function
-from ddcjax_kernels.arrays import is_traced
+from ddcjax_kernels.arrays import is_traced, largest
+from ddcjax_kernels.bellman import most_policy_steps
+from ddcjax_kernels.lanes import until_all_end
 from ddcjax_kernels.linear import Factorisation
 from ddcjax_kernels.roots import Root
+
+# After a Newton step this small, a solution is exact to rounding and its tangents to about this size.
+_LAST_STEP = 1e-9
 
 
 class _Changed(Equations):
@@ -53,6 +58,33 @@ class _Changed(Equations):
     def find(self, params: Params, start: State) -> Root:
         equations, params = self._at(params)
         return equations.find(params, start)
+
+
+_Solved = tuple[State, Float[Array, "varied state"], Bool[Array, ""]]
+
+
+def _find(equations: Equations, params_at: Callable[[Array], Params], varied: Array, start: State) -> _Solved:
+    root = equations.find(params_at(varied), start)
+    response = equations.respond(params_at, varied, root.value)
+    return root.value + response.correction, response.tangents, root.converged
+
+
+def _follow(
+    equations: Equations, params_at: Callable[[Array], Params], varied: Array, start: State
+) -> _Solved:
+    """Policy iteration that takes the tangents at every step, so that a good start costs one factorisation."""
+
+    def running(now: tuple[Array, ...]) -> Array:
+        return (now[3] > _LAST_STEP) & jnp.isfinite(now[3])
+
+    def advance(now: tuple[Array, ...]) -> tuple[Array, ...]:
+        state = jnp.where(running(now), now[0] + now[1], now[0])
+        correction, tangents, _ = equations.respond(params_at, varied, state)
+        return state, correction, tangents, largest(correction) / (1 + largest(state))
+
+    blank = (start, jnp.zeros_like(start), jnp.zeros((len(varied), len(start))), jnp.ones(()))
+    state, correction, tangents, step = until_all_end(running, advance, blank, most_policy_steps(start))
+    return state + correction, tangents, step <= _LAST_STEP
 
 
 class Expansion(NamedTuple):
@@ -146,17 +178,25 @@ class Targets(eqx.Module):
         return values
 
     def expand(
-        self, problem: AbstractProblem, layout: Layout, point: Point, tangents: Array, starts: list[State]
+        self,
+        problem: AbstractProblem,
+        layout: Layout,
+        point: Point,
+        tangents: Array,
+        starts: list[State],
+        near: bool = False,
     ) -> Expansion:
-        """Solve each counterfactual from its start, then evaluate and differentiate every target."""
+        """Solve each counterfactual from its start, then evaluate and differentiate every target.
+
+        A start of NaN is a cold one. Say `near` if most starts are within a step of their solutions.
+        """
         params_at, varied = layout.varied(point)
         params, states, slopes = params_at(varied), [], []
         for equations, start in zip(self.systems(problem), starts, strict=True):
-            root = equations.find(params, jnp.where(jnp.isfinite(start), start, equations.initial(params)))
-            response = equations.respond(params_at, varied, root.value)
-            flag = jnp.where(root.converged & equations.admissible(params), 1, jnp.nan)
-            states.append((root.value + response.correction) * flag)
-            slopes.append(response.tangents)
+            start = jnp.where(jnp.isfinite(start), start, equations.initial(params))
+            state, slope, converged = (_follow if near else _find)(equations, params_at, varied, start)
+            states.append(state * jnp.where(converged & equations.admissible(params), 1, jnp.nan))
+            slopes.append(slope)
 
         def vector(varied: Array, state: State, states: list[State]) -> Array:
             values = self.values(problem, params_at(varied), state, states).values()

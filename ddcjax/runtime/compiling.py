@@ -11,7 +11,7 @@ from ddcjax_kernels.arrays import is_traced
 
 # Below this many numbers in its largest array, a program that runs a few times spends far longer in
 # the optimiser than it could ever save.
-_SMALL = 4096
+SMALL = 4096
 
 _SHARED = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -34,7 +34,11 @@ def _supported(effort: str) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
     options = _OPTIONS[effort]
-    return options if accepts(options) else {name: value for name, value in options.items() if accepts({name: value})}
+    return (
+        options
+        if accepts(options)
+        else {name: value for name, value in options.items() if accepts({name: value})}
+    )
 
 
 def compiled(*static: int, batch: bool = False) -> Callable[[Callable[..., Any]], Any]:
@@ -54,7 +58,9 @@ def compiled(*static: int, batch: bool = False) -> Callable[[Callable[..., Any]]
         @wraps(function)
         def call(*arguments: Any) -> Any:
             if batch or not (is_traced(arguments) or _is_staging()):
-                return variant("quick" if not batch and arguments[0].largest <= _SMALL else "thorough")(*arguments)
+                return variant("quick" if not batch and arguments[0].largest <= SMALL else "thorough")(
+                    *arguments
+                )
             return plain(*arguments)
 
         call.plain, call.lower = plain, plain.lower  # type: ignore[attr-defined]

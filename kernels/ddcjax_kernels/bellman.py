@@ -19,6 +19,11 @@ METHODS = ("policy", "value", "hybrid")
 _HYBRID_TOLERANCE, _HYBRID_STEPS = 1e-3, 20
 
 
+def most_policy_steps(start: Packed) -> int:
+    """Far from the solution, policy iteration may carry news back by only one state a step."""
+    return 100 + min(len(start), 900)
+
+
 class Bellman(NamedTuple):
     """One decision problem in numbers. Its unknown is the packed vector of `policy`."""
 
@@ -60,9 +65,8 @@ class Bellman(NamedTuple):
         steps: Any = 0
         if method == "hybrid":
             start, _, steps = iterate(self.examine, self._value_step, start, _HYBRID_TOLERANCE, _HYBRID_STEPS)
-        # Far from the solution, policy iteration may carry news back by only one state a step.
         root = iterate(
-            self.examine, self._newton_step, start, tolerance, max_steps or 100 + min(len(start), 900)
+            self.examine, self._newton_step, start, tolerance, max_steps or most_policy_steps(start)
         )
         return root._replace(steps=root.steps + steps)
 

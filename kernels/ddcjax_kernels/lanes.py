@@ -9,7 +9,7 @@ goes through `jax.vmap`, so the result is always that of `jax.vmap`, to rounding
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ _UNAFFECTED = frozenset(("reduce_and", "reduce_max", "reduce_min", "reduce_or", 
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # Sums this short are written out, so that they fuse with their neighbours.
 _SHORT = 4
+
+Carried = TypeVar("Carried")
 
 
 class _Value(NamedTuple):
@@ -49,6 +51,20 @@ def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
+def until_all_end(
+    running: Callable[[Carried], Any], advance: Callable[[Carried], Carried], start: Carried, most_steps: int
+) -> Carried:
+    """A while loop of at most `most_steps`, for an `advance` that leaves an ended lane as it is.
+
+    In a batch, such a lane simply repeats its last step. That is cheaper than keeping its results aside.
+    """
+
+    def any_lane_is_running(now: tuple[Carried, Any]) -> Any:
+        return running(now[0]) & (now[1] < most_steps)
+
+    return lax.while_loop(any_lane_is_running, lambda now: (advance(now[0]), now[1] + 1), (start, 0))[0]
+
+
 class _Mapper:
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
@@ -63,13 +79,21 @@ class _Mapper:
     def run(self, trace: Any, inputs: Sequence[_Value]) -> list[_Value]:
         jaxpr = trace.jaxpr
         known = dict(zip(jaxpr.invars, inputs, strict=True))
-        known.update((name, _Value(const, False)) for name, const in zip(jaxpr.constvars, trace.consts, strict=True))
+        known.update(
+            (name, _Value(const, False)) for name, const in zip(jaxpr.constvars, trace.consts, strict=True)
+        )
 
         def read(name: Any) -> _Value:
             return _Value(name.val, False) if isinstance(name, core.Literal) else known[name]
 
         for equation in _needed(jaxpr):
-            known.update(zip(equation.outvars, self.apply(jaxpr, equation, list(map(read, equation.invars))), strict=True))
+            known.update(
+                zip(
+                    equation.outvars,
+                    self.apply(jaxpr, equation, list(map(read, equation.invars))),
+                    strict=True,
+                )
+            )
         return list(map(read, jaxpr.outvars))
 
     def apply(self, jaxpr: Any, equation: Any, values: list[_Value]) -> list[_Value]:
@@ -77,7 +101,9 @@ class _Mapper:
         if name in _CALLS and hasattr(params.get(_CALLS[name]), "consts"):
             return self.run(params[_CALLS[name]], values)
         if not any(value.batched for value in values):
-            return [_Value(array, False) for array in _alone(jaxpr, equation)(*(value.array for value in values))]
+            return [
+                _Value(array, False) for array in _alone(jaxpr, equation)(*(value.array for value in values))
+            ]
         result = self.rule(equation, values)
         if result is None:
             axes = tuple(-1 if value.batched else None for value in values)
@@ -95,7 +121,9 @@ class _Mapper:
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
             return lax.reshape(first, (*shape, self.lanes))
         if name == "broadcast_in_dim":
-            return lax.broadcast_in_dim(first, (*shape, self.lanes), (*params["broadcast_dimensions"], len(shape)))
+            return lax.broadcast_in_dim(
+                first, (*shape, self.lanes), (*params["broadcast_dimensions"], len(shape))
+            )
         if name == "transpose":
             return lax.transpose(first, (*params["permutation"], len(shape)))
         if name == "slice" and params["strides"] is None:
@@ -107,7 +135,10 @@ class _Mapper:
         if name == "stack":
             return jnp.stack(list(map(self.spread, values)), params["axis"])
         if name == "unstack":
-            return [lax.index_in_dim(first, index, params["axis"], False) for index in range(len(equation.outvars))]
+            return [
+                lax.index_in_dim(first, index, params["axis"], False)
+                for index in range(len(equation.outvars))
+            ]
         if name == "reduce_sum":
             return _sum(first, params["axes"])
         if name == "dot_general":
@@ -120,7 +151,10 @@ class _Mapper:
         """A product with a short side, as a multiplication and a sum. BLAS is better at the others."""
         contracted, shared = equation.params["dimension_numbers"]
         result, shapes = equation.outvars[0].aval, [name.aval.shape for name in equation.invars]
-        free = [[axis for axis in range(len(shapes[side])) if axis not in (*contracted[side], *shared[side])] for side in (0, 1)]
+        free = [
+            [axis for axis in range(len(shapes[side])) if axis not in (*contracted[side], *shared[side])]
+            for side in (0, 1)
+        ]
         sizes = [math.prod(shapes[side][axis] for axis in free[side]) for side in (0, 1)]
         summed = [shapes[0][axis] for axis in contracted[0]]
         if (max(sizes) > 2 * _SHORT and math.prod(summed) > _SHORT) or not math.prod(summed):
@@ -139,7 +173,9 @@ class _Mapper:
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
         def call(trace: Any, constants: list[_Value], carried: list[Any]) -> list[Any]:
-            return list(map(self.spread, self.run(trace, [*constants, *(_Value(array, True) for array in carried)])))
+            return list(
+                map(self.spread, self.run(trace, [*constants, *(_Value(array, True) for array in carried)]))
+            )
 
         def tested(carried: list[Any]) -> tuple[Any, list[Any]]:
             return call(params["cond_jaxpr"], values[:first], carried)[0], carried
@@ -147,15 +183,21 @@ class _Mapper:
         def advance(now: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
             running, old = now
             new = call(params["body_jaxpr"], values[first:second], old)
+            if params["cond_jaxpr"].jaxpr.debug_info.func_name == "any_lane_is_running":
+                return tested(new)
             return tested([jnp.where(running, *pair) for pair in zip(new, old, strict=True)])
 
-        return lax.while_loop(lambda now: now[0].any(), advance, tested(list(map(self.spread, values[second:]))))[1]
+        return lax.while_loop(
+            lambda now: now[0].any(), advance, tested(list(map(self.spread, values[second:])))
+        )[1]
 
 
 def _sum(array: Any, axes: Sequence[int]) -> Any:
     for axis in sorted(axes, reverse=True):
-        if 0 < array.shape[axis] <= _SHORT:
-            array = reduce(lax.add, (lax.index_in_dim(array, index, axis, False) for index in range(array.shape[axis])))
+        if 0 < array.shape[axis] <= _SHORT and array.size > 32 * array.shape[-1]:
+            array = reduce(
+                lax.add, (lax.index_in_dim(array, index, axis, False) for index in range(array.shape[axis]))
+            )
         else:
             array = jnp.sum(array, axis, array.dtype)
     return array
@@ -178,7 +220,12 @@ def _alone(jaxpr: Any, equation: Any) -> Callable[..., list[Any]]:
         pairs = zip(equation.invars, arrays, strict=True)
         inputs = {name: array for name, array in pairs if not isinstance(name, core.Literal)}
         single = core.Jaxpr(
-            [], list(inputs), equation.outvars, [equation], equation.effects, jaxpr.debug_info.with_unknown_names()
+            [],
+            list(inputs),
+            equation.outvars,
+            [equation],
+            equation.effects,
+            jaxpr.debug_info.with_unknown_names(),
         )
         return jax.core.eval_jaxpr(single, [], *inputs.values())
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ddcjax_kernels.arrays import frozen
@@ -49,30 +50,39 @@ def continuation(
 
 
 class _Bordered(NamedTuple):
-    """A factorised matrix, corrected for low-rank transitions and the first column (Woodbury)."""
+    """A factorised matrix, corrected for the first column and for low-rank transitions (Woodbury)."""
 
     base: Factorisation
-    responses: Float[Array, "rank states"]
-    readouts: Float[Array, "rank states"]
-    coupling: Float[Array, "rank rank"]
+    responses: Float[Array, "1+rank states"]
+    rights: Float[Array, "rank states"]
+    coupling: Float[Array, "1+rank 1+rank"]
 
     def solve(self, rows: Rows) -> Rows:
         rows = self.base.solve(rows)
-        return rows - combine(combine(inner_products(rows, self.readouts), self.coupling.T), self.responses)
+        return rows - combine(inner_products(_readings(rows, self.rights), self.coupling), self.responses)
 
     def solve_transposed(self, rows: Rows) -> Rows:
-        weights = combine(inner_products(rows, self.responses), self.coupling)
-        return self.base.solve_transposed(rows - combine(weights, self.readouts))
+        weights = inner_products(rows, self.responses) @ self.coupling
+        rows = rows - jnp.where(jnp.arange(rows.shape[1]) == 0, weights[:, :1], 0)
+        if len(self.rights):
+            rows = rows - combine(weights[:, 1:], self.rights)
+        return self.base.solve_transposed(rows)
+
+
+def _readings(rows: Rows, rights: Float[Array, "rank states"]) -> Float[Array, "rows 1+rank"]:
+    return (
+        jnp.concatenate([rows[:, :1], inner_products(rows, rights)], axis=1) if len(rights) else rows[:, :1]
+    )
 
 
 def border(base: Factorisation, first_column: Array, lefts: list[Array], rights: list[Array]) -> _Bordered:
     """From the factors of B, those of B + sum of left.T @ right with its first column replaced."""
-    first = (jnp.arange(len(first_column)) == 0).astype(first_column.dtype)
     responses = base.solve(jnp.concatenate([first_column[None], *lefts]))
-    readouts = jnp.concatenate([first[None], *rights])
-    is_gain = (jnp.arange(len(readouts)) == 0).astype(first.dtype)
-    coupling = invert_small(inner_products(readouts, responses) + jnp.diag(1 - is_gain))
-    return _Bordered(base, responses - is_gain[:, None] * first, readouts, coupling)
+    right = jnp.concatenate(rights) if rights else responses[:0]
+    is_gain = np.arange(len(responses)) == 0
+    coupling = invert_small(_readings(responses, right).T + np.diag(~is_gain))
+    corner = is_gain[:, None] & (jnp.arange(len(first_column)) == 0)
+    return _Bordered(base, responses - corner, right, coupling)
 
 
 class Policy(NamedTuple):

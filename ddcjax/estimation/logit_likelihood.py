@@ -1,0 +1,70 @@
+"""The derivatives of a logit model's log-likelihood, with the shocks' part in closed form.
+
+It gives what `linearisation.linearise` gives, in a third of the operations. With v the choice-specific
+values, n the counts and m the multipliers, the Lagrangian is sum((N - m) logsumexp(v)) - sum(n v) plus
+terms linear in the state. So its curvature in v is (N - m) times a covariance under the choice
+probabilities, and automatic differentiation is needed for v alone.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ddcjax.dynamic.equations import State
+from ddcjax.dynamic.model import Model
+from ddcjax.estimation.choice_problem import log_likelihood
+from ddcjax.estimation.linearisation import Layout, Linearisation, Point, curvature_along
+from ddcjax_kernels.choice import logit, sum_over_actions
+from ddcjax_kernels.linear import inner_products
+from ddcjax_kernels.policy import Policy, continuation, relative
+
+
+def linearise_logit(
+    model: Model, counts: Float[Array, "states actions"], layout: Layout, point: Point
+) -> Linearisation:
+    params_at, varied = layout.varied(point)
+    bellman, state, size = model.bellman(params_at(varied)), point.state, layout.free.size
+
+    def values_at(varied: Array, state: State) -> Float[Array, "actions states"]:
+        return model.bellman(params_at(varied)).values(state)
+
+    def ahead(state: State) -> Float[Array, "actions states"]:
+        return continuation(bellman.transitions, bellman.beta, state)
+
+    def slope(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda each: values_at(each, state), (varied,), (direction,))
+
+    values, direct = jax.vmap(slope, out_axes=(None, 0))(jnp.eye(len(varied)))
+    choice = logit(values)
+    probabilities, residual = choice.probabilities, state[0] + relative(state) - choice.expected_maximum
+    jacobian = Policy(bellman.transitions, probabilities, bellman.beta).factorise()
+    mean_direct = jax.vmap(lambda each: sum_over_actions(probabilities * each))(direct)
+    moves = jacobian.solve(jnp.concatenate([-residual[None], mean_direct]))
+
+    visits = sum_over_actions(counts.T)
+    excess = visits * probabilities - counts.T
+    multipliers = -jacobian.solve_transposed(jax.linear_transpose(ahead, state)(excess)[0][None])[0]
+
+    # How the values move with the correction, and then with each parameter.
+    total = jax.vmap(ahead)(moves) + jnp.concatenate([jnp.zeros_like(direct[:1]), direct])
+    gradient = jax.vmap(lambda each: sum_over_actions(excess * each).sum())(total[1 : size + 1])
+    weights = excess - multipliers * probabilities
+    bend = curvature_along(lambda *at: (weights * values_at(*at)).sum(), varied, state, moves, size)[2]
+    second = bend + _covariances(total, probabilities, visits - multipliers, size)
+    criterion = multipliers @ residual - log_likelihood(counts, choice.log_probabilities)
+    return Linearisation(criterion, gradient + second[:, 0], second[:, 1:], moves[0], moves[1:])
+
+
+def _covariances(
+    changes: Float[Array, "moves actions states"],
+    probabilities: Float[Array, "actions states"],
+    weights: Float[Array, " states"],
+    size: int,
+) -> Float[Array, "free moves"]:
+    """The weighted sum over states of the covariance of each estimated parameter's change with every change."""
+    if len(probabilities) == 2:
+        centred, weights = changes[:, 1] - changes[:, 0], weights * probabilities[0] * probabilities[1]
+    else:
+        centred = jax.vmap(lambda each: (each - sum_over_actions(probabilities * each)).ravel())(changes)
+        weights = (weights * probabilities).ravel()
+    return inner_products(weights * centred[1 : size + 1], centred)
