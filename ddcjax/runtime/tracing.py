@@ -9,6 +9,7 @@ import hashlib
 import re
 import types
 import uuid
+import weakref
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
@@ -24,6 +25,7 @@ from ddcjax_kernels.arrays import is_traced
 
 Tree = TypeVar("Tree")
 _called: ContextVar[set[int] | None] = ContextVar("called", default=None)
+_described: weakref.WeakKeyDictionary[Any, tuple[list[Any], int]] = weakref.WeakKeyDictionary()
 
 
 class _Code:
@@ -190,6 +192,19 @@ def stamp(tree: Tree, probe: Callable[..., Any], *arguments: Any, salt: str = ""
     return Stamped(arrays, _Structure(definition, others, key, largest))
 
 
+def _describe_inner(trace: Any) -> tuple[list[Any], int]:
+    """`_describe` for a called jaxpr. JAX keeps those of its own functions, so they are read only once."""
+    if trace in _described:
+        return _described[trace]
+    parts: list[Any] = []
+    largest = _describe(trace, parts)
+    # An array can be changed in place, so a jaxpr that holds one is read every time.
+    if is_traced(parts) or getattr(trace, "consts", ()) or any(np.ndim(part) for part in parts):
+        return parts, largest
+    _described[trace] = [digest(parts)], largest
+    return _described[trace]
+
+
 def _describe(trace: Any, parts: list[Any]) -> int:
     """Append the operations and constants of a jaxpr to `parts`. Return its largest array's size."""
     parts += list(getattr(trace, "consts", ()))
@@ -206,7 +221,9 @@ def _describe(trace: Any, parts: list[Any]) -> int:
         for option in equation.params.values():
             for each in option if type(option) is tuple else (option,):
                 if hasattr(each, "eqns"):
-                    largest = max(largest, _describe(each, parts))
+                    inner, size = _describe_inner(each)
+                    parts += inner
+                    largest = max(largest, size)
                 elif not isinstance(each, types.FunctionType):
                     words.append(repr(each))
         for variable in equation.outvars:

@@ -36,6 +36,7 @@ def _log1p_on_unit_interval(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @jax.custom_jvp
+@jax.jit
 def logit(values: Float[Array, "actions states"]) -> Choice:
     """The choice under independent mean-zero Gumbel shocks. A value of -inf is never chosen."""
     if len(values) == 2:
