@@ -4,6 +4,7 @@ from . import distribution as distribution
 from . import estimation as estimation
 from . import inference as inference
 from . import models as models
+from . import study as study
 from .calibration.breakdown_frontier import breakdown as breakdown
 from .calibration.intervals import interval_bounds as interval_bounds
 from .calibration.local import sensitivity as sensitivity
