@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddcjax.data import Counts
 from ddcjax.errors import ConvergenceError, InputError
 from ddcjax.estimation.fit import Fit
 from ddcjax.estimation.problem import AbstractProblem
@@ -11,14 +12,15 @@ from ddcjax.runtime.packing import Params
 from ddcjax.runtime.tracing import Stamped
 
 
-def require_choices(fit: Fit, analysis: str, remedy: str = "") -> None:
-    """Raise unless the fit is of one dynamic model to choices counted by state."""
+def require_choices(fit: Fit, analysis: str, remedy: str = "") -> Counts:
+    """The counted choices. Raise unless the fit is of one dynamic model to such counts."""
     sample = fit.problem.sample()
     if fit.problem.dynamic_model() is None or sample is None or "choices" not in sample.tables:
         raise InputError(
             f"{analysis} needs one dynamic model fitted to counted choices, which {fit.estimator} is not. "
             f"{remedy}".strip()
         )
+    return sample.tables["choices"]
 
 
 def fitted_probabilities(fit: Fit) -> Float[np.ndarray, "states actions"]:

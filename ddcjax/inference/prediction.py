@@ -31,11 +31,15 @@ class Predictor:
         }
         self.tangents = _finite(tangents)
 
-    def __call__(self, statistics: Arrays) -> tuple[Float[np.ndarray, "points start"], Float[np.ndarray, " points"]]:
+    def __call__(
+        self, statistics: Arrays
+    ) -> tuple[Float[np.ndarray, "points start"], Float[np.ndarray, " points"]]:
         """The starts, and how far each lies from the estimates by the criterion's own measure."""
         # einsum treats every row alike, where BLAS would round by the size of the batch.
         moves: Any = sum(
-            np.einsum("pc,fc->pf", (statistics[name] - self.observed[name]).reshape(len(statistics[name]), -1), rows)
+            np.einsum(
+                "pc,fc->pf", (statistics[name] - self.observed[name]).reshape(len(statistics[name]), -1), rows
+            )
             for name, rows in self.responses.items()
         )
         distance = np.einsum("pf,fg,pg->p", moves, self.hessian, moves)
@@ -49,7 +53,9 @@ def _finite(array: np.ndarray) -> np.ndarray:
 
 
 @compiled(3)
-def _slopes(analysis: Analysis, point: Point, solved: list[Array], layout: Layout) -> tuple[dict[str, Array], Array]:
+def _slopes(
+    analysis: Analysis, point: Point, solved: list[Array], layout: Layout
+) -> tuple[dict[str, Array], Array]:
     """The gradient's slope in the data, and each part of a start's slope in the estimates."""
     (targets, problem), (params_at, free) = analysis.open(), layout.varied(point)
     systems = zip([problem.equations(), *targets.systems(problem)], [point.state, *solved], strict=True)

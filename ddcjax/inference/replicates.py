@@ -59,7 +59,7 @@ class PointTask:
 
     def __init__(self, reestimator: Reestimator, resampler: Resampler, start: np.ndarray) -> None:
         self.reestimator, self.resampler, self.start = reestimator, resampler, start
-        self.block = reestimator.lanes
+        self.block = reestimator.block
 
     def __call__(self, first: int, last: int) -> Arrays:
         statistics, shift = self.resampler(first, last)

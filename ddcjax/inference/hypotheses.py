@@ -1,0 +1,162 @@
+"""Wald and likelihood-ratio tests."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ddcjax.errors import InputError, ValidityWarning, require_known, warn
+from ddcjax.estimation.fit import Fit, require_fit
+from ddcjax.estimation.gmm_inference import ChiSquareTest
+from ddcjax.inference.delta import propagate
+from ddcjax.runtime.packing import Packing, as_count, as_params
+from ddcjax.runtime.tracing import digest
+
+# Restrictions whose correlation matrix has an eigenvalue below this repeat one another.
+_REDUNDANT = 1e-10
+# The relative rounding error that the difference of two log-likelihoods may hold.
+_ROUNDING = 1e-9
+
+
+def wald_test(
+    fit: Fit,
+    hypothesis: Mapping[str, Any] | Callable[..., Any],
+    targets: Any = None,
+    *,
+    errors: str | None = None,
+) -> ChiSquareTest:
+    """Test that some estimates or targets have given values, all at once.
+
+    Args:
+        fit: The result of `estimate`.
+        hypothesis: A dict of values for estimates, targets, or entries of them such as "cost[1]". Or one
+            target, such as `lambda p: p["a"] - p["b"]`, that is zero under the hypothesis.
+        targets: Further quantities that `hypothesis` may name, as in `sensitivity`.
+        errors: The kind of standard error. The default is the fit's.
+    """
+    require_fit(fit)
+    if callable(hypothesis):
+        if targets is not None:
+            raise InputError("A hypothesis that is a function is its own target. Leave targets out.")
+        hypothesis, targets = {"the hypothesis": 0.0}, {"the hypothesis": hypothesis}
+    given = as_params(hypothesis, "hypothesis")
+    if fit.bound_message():
+        raise InputError(f"A Wald test needs an interior estimate. {fit.bound_message()}")
+    found = propagate(fit, targets, fit.error_kind(errors))
+    packing = Packing.of(found.value)
+    positions, values = _restrictions(packing, given)
+    gaps, covariance = (
+        packing.pack(found.value)[positions] - values,
+        found.covariance[np.ix_(positions, positions)],
+    )
+    if not (np.isfinite(gaps).all() and np.isfinite(covariance).all()):
+        raise InputError(
+            f"The hypothesis has no finite value or no standard error of the kind {found.errors!r} at the "
+            "estimates. See delta_method for the same targets."
+        )
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if (
+        not scale.all()
+        or np.linalg.eigvalsh(correlation := covariance / scale / scale[:, None])[0] < _REDUNDANT
+    ):
+        raise InputError(
+            "A restriction does not depend on the estimates, or follows from the others. Leave it out."
+        )
+    return ChiSquareTest(
+        float(gaps / scale @ np.linalg.solve(correlation, gaps / scale)),
+        len(positions),
+        f"Wald test ({found.errors} errors)",
+        fingerprint=digest(found.fingerprint, positions, values),
+    )
+
+
+def _restrictions(packing: Packing, given: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the restricted entries, and their values under the hypothesis."""
+    places = dict(zip(packing.labels, np.arange(packing.size), strict=True)) | packing.unpack(
+        np.arange(packing.size)
+    )
+    positions, values = [], []
+    for name, value in given.items():
+        require_known(name, places, "estimate or target")
+        if value.shape not in ((), places[name].shape):
+            raise InputError(
+                f"{name!r} has shape {places[name].shape}, but its value in hypothesis has {value.shape}."
+            )
+        positions += list(places[name].ravel())
+        values += list(np.broadcast_to(value, places[name].shape).ravel())
+    if not positions:
+        raise InputError("hypothesis is empty. Name an estimate or a target and its value, as in {'MC': 0}.")
+    return np.array(positions), np.array(values)
+
+
+def likelihood_ratio_test(
+    fit: Fit, restricted: Fit, *, degrees_of_freedom: int | None = None
+) -> ChiSquareTest:
+    """Test a restricted fit against a more general one, on the same data.
+
+    That one model is a special case of the other is for you to ensure. `degrees_of_freedom` is by default
+    the difference in the numbers of estimates.
+    """
+    for each in (fit, restricted):
+        require_fit(each)
+        if not each.likelihood:
+            raise InputError(f"{each.estimator} does not maximise a likelihood. Use wald_test.")
+    _require_same_data(fit, restricted)
+    if degrees_of_freedom is None:
+        degrees_of_freedom = _restrictions_counted(fit, restricted)
+    statistic = 2 * float(restricted.criterion - fit.criterion)
+    if statistic < -_ROUNDING * max(abs(float(fit.criterion)), 1):
+        raise InputError(
+            f"The restricted fit has the higher log-likelihood, by {-statistic / 2:.6g}. Either the models are "
+            "not nested, or the general fit is a local maximum: start it from the restricted estimates."
+        )
+    if _on_boundary(fit, restricted):
+        warn(
+            "An estimate or the hypothesis lies on a bound, where the statistic is not chi-square.",
+            ValidityWarning,
+        )
+    return ChiSquareTest(
+        max(statistic, 0.0),
+        as_count(degrees_of_freedom, "degrees_of_freedom"),
+        "Likelihood-ratio test",
+        fingerprint=digest(fit.fingerprint, restricted.fingerprint, degrees_of_freedom),
+    )
+
+
+def _require_same_data(fit: Fit, restricted: Fit) -> None:
+    samples = [each.problem.sample() for each in (fit, restricted)]
+    choices = [sample.tables["choices"] for sample in samples if sample and "choices" in sample.tables]
+    if any(counts.squared is not None for counts in choices):
+        raise InputError("With sampling weights the likelihood ratio is not chi-square. Use wald_test.")
+    # The states of the two models may differ, so only each action's total is compared.
+    if len(choices) == 2:
+        one, other = (counts.total for counts in choices)
+        one, other = (one, other) if one.shape == other.shape else (one.sum(axis=0), other.sum(axis=0))
+        if one.shape != other.shape or not np.allclose(one, other, rtol=1e-12, atol=0):
+            raise InputError("The two fits hold different choices. Estimate both on the same data.")
+
+
+def _restrictions_counted(fit: Fit, restricted: Fit) -> int:
+    for name in fit.fixed.keys() & restricted.fixed.keys():
+        if not np.array_equal(fit.fixed[name], restricted.fixed[name]):
+            raise InputError(
+                f"The two fits fix {name!r} at different values, so neither is a special case of the other. "
+                "Estimate it in the general fit, or give degrees_of_freedom."
+            )
+    sizes = len(fit.labels), len(restricted.labels)
+    if sizes[0] <= sizes[1]:
+        raise InputError(
+            f"The general fit comes first, and must estimate more parameters: these estimate {sizes[0]} and {sizes[1]}."
+        )
+    return sizes[0] - sizes[1]
+
+
+def _on_boundary(fit: Fit, restricted: Fit) -> bool:
+    lower, upper = (fit.layout.free.unpack(np.asarray(side)) for side in fit.settings[:2])
+    held = {
+        name: value
+        for name, value in restricted.fixed.items()
+        if name in lower and np.shape(value) == np.shape(lower[name])
+    }
+    edges = [np.any((value <= lower[name]) | (value >= upper[name])) for name, value in held.items()]
+    return bool(np.any(fit.at_bound) or np.any(restricted.at_bound) or any(edges))
