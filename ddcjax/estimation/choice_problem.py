@@ -60,7 +60,7 @@ class ChoiceProblem(ModelProblem):
 
     def __init__(self, model: Model, data: Panel | Counts | Any) -> None:
         require_model(model)
-        self.model = model
+        self.model = model = _known_if_uncounted(model)
         shape = (model.n_states, len(model.actions))
         if isinstance(data, Panel):
             data, labels = data.choice_counts(model.n_states, model.actions), data.unit_labels
@@ -97,6 +97,10 @@ class ChoiceProblem(ModelProblem):
             )
         return problem
 
+    def move_cells(self, state: Array, action: Array, following: Array) -> Array:
+        """The flat cell of the statistic "transitions" that each move falls in, or -1 if it is not counted."""
+        return self.model.transitions.outcome(state, action, following)
+
     def sample(self) -> Sample | None:
         return self.source.value
 
@@ -126,21 +130,37 @@ class ChoiceProblem(ModelProblem):
 
     def notes(self, fit: Any) -> list[str]:
         notes = [f"{np.sum(self.counts):,.10g} choices."]
-        if "transitions" in self.statistics() and fit.errors in ("hessian", "opg"):
+        if "two-step" in self.covariance_kinds() and fit.errors in ("hessian", "opg"):
             notes.append(
                 "These errors take the transitions as known; 'two-step' and 'sandwich' errors do not."
             )
         return notes
 
 
+def _known_if_uncounted(model: Model) -> Model:
+    """Transitions made from probabilities carry no sample size, so they count as known."""
+    transitions = model.transitions
+    if not isinstance(transitions, EstimatedTransitions) or is_traced(transitions):
+        return model
+    counts, source = np.asarray(transitions.counts), transitions.source.value
+    totals = counts.sum(axis=-1)
+    are_shares = np.all((totals == 0) | (np.abs(totals - 1) < 0.01)) and np.any(counts % 1)
+    has_units = source is not None and source[0].by_unit is not None
+    return model.replace(transitions=transitions.operators()) if are_shares and not has_units else model
+
+
 def _sample(model: Model, choices: Counts, labels: Any) -> Sample:
-    """The tables of counts. Transitions are tied to the choices unit by unit only if the units are the same."""
     transitions = model.transitions
     if not isinstance(transitions, EstimatedTransitions) or transitions.source.value is None:
         return Sample({"choices": choices})
     moves, their_labels = transitions.source.value
-    sizes = [None if table.by_unit is None else table.by_unit.shape[0] for table in (moves, choices)]
     same_labels = labels is None or their_labels is None or np.array_equal(labels, their_labels)
+    return joined_sample(choices, moves, same_labels)
+
+
+def joined_sample(choices: Counts, moves: Counts, same_labels: bool = True) -> Sample:
+    """Both tables. The moves are tied to the choices unit by unit only if the units are the same."""
+    sizes = [None if table.by_unit is None else table.by_unit.shape[0] for table in (moves, choices)]
     if sizes[0] != sizes[1] or not same_labels:
         moves = Counts(moves.total, squared=moves.squared)
     return Sample({"choices": choices, "transitions": moves})

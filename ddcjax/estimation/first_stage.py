@@ -36,7 +36,9 @@ class Frequency(eqx.Module):
 
     def __call__(self, counts: Table, available: Available) -> Table:
         pooled = jnp.exp(_normalised(jnp.broadcast_to(counts.sum(1, keepdims=True), counts.shape), available))
-        return _normalised(counts + jnp.where((available & (counts == 0)).any(axis=0), pooled, 0), available)
+        found = _normalised(counts + jnp.where((available & (counts == 0)).any(axis=0), pooled, 0), available)
+        # An action that a replicate never chooses must fail there, not pass for unavailable.
+        return jnp.where(available & jnp.isneginf(found), jnp.nan, found)
 
     def describe(self) -> str:
         return "frequencies"
