@@ -1,1 +1,5 @@
-"""Study files, the analyses they ask for, and their reports."""
+"""Study files, their analyses and their reports. The names are listed in ``__init__.pyi``."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -19,7 +19,14 @@ from ddcjax_kernels.arrays import is_traced
 
 _NUMPY_NAMES = {
     **{"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"},
-    **{"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal", "==": "equal", "!=": "not_equal"},
+    **{
+        "<": "less",
+        "<=": "less_equal",
+        ">": "greater",
+        ">=": "greater_equal",
+        "==": "equal",
+        "!=": "not_equal",
+    },
     **{"and": "logical_and", "or": "logical_or", "not": "logical_not", "max": "maximum", "min": "minimum"},
 }
 # For each operation that is undefined or infinite somewhere, the argument that makes it so.
@@ -45,11 +52,15 @@ def bind(text: str, parameters: Collection[str], variables: Mapping[str, StateVa
                 require_known(name.value, variables, "state variable")
                 return node._replace(parts=(name, Node("number", _level(variables[name.value], level.value))))
         if node.kind == "text":
-            raise InputError(f"The label {node.value!r} can only be compared with a state variable, by == or !=.")
+            raise InputError(
+                f"The label {node.value!r} can only be compared with a state variable, by == or !=."
+            )
         if node.kind == "name" and node.value in variables:
             if is_text(variables[node.value]):
                 first = variables[node.value].values[0]
-                raise InputError(f"{node.value!r} holds labels. Compare it with one: ({node.value} == {first!r}).")
+                raise InputError(
+                    f"{node.value!r} holds labels. Compare it with one: ({node.value} == {first!r})."
+                )
         elif node.kind == "name" and node.value not in parameters:
             raise InputError(
                 f"Unknown name {node.value!r} in the formula. {suggestion(node.value, [*parameters, *variables])} "

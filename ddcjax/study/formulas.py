@@ -9,11 +9,23 @@ from typing import Any, NamedTuple, NoReturn
 from ddcjax.data.limits import Limit
 from ddcjax.errors import InputError, suggestion
 
-FORMULA_LENGTH = Limit("FORMULA_LENGTH", 20_000, "characters in a formula", "Write the model in a Python file.")
+FORMULA_LENGTH = Limit(
+    "FORMULA_LENGTH", 20_000, "characters in a formula", "Write the model in a Python file."
+)
 FORMULA_DEPTH = Limit("FORMULA_DEPTH", 32, "levels of nesting", "Write the model in a Python file.")
 
 # Each function, and how many arguments it takes.
-FUNCTIONS = {"abs": 1, "exp": 1, "log": 1, "log1p": 1, "logistic": 1, "sqrt": 1, "max": 2, "min": 2, "where": 3}
+FUNCTIONS = {
+    "abs": 1,
+    "exp": 1,
+    "log": 1,
+    "log1p": 1,
+    "logistic": 1,
+    "sqrt": 1,
+    "max": 2,
+    "min": 2,
+    "where": 3,
+}
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 KEYWORDS = ("and", "or", "not")
 
@@ -94,12 +106,18 @@ class _Parser:
 
     def fail(self, problem: str, token: _Token, hint: str = "") -> NoReturn:
         near = self.text[max(0, token.column - 20) : token.column + 20]
-        raise InputError(f"{problem} at character {token.column + 1} of the formula, in {near!r}. {hint}".strip())
+        raise InputError(
+            f"{problem} at character {token.column + 1} of the formula, in {near!r}. {hint}".strip()
+        )
 
     def unexpected(self, wanted: str) -> NoReturn:
         token = self.next
-        hint = _HINTS.get(token.text, "Write * to multiply." * (token.kind in ("name", "number") or token.text == "("))
-        self.fail(f"Expected {wanted}, but found {repr(token.text[:20]) if token.text else 'the end'}", token, hint)
+        hint = _HINTS.get(
+            token.text, "Write * to multiply." * (token.kind in ("name", "number") or token.text == "(")
+        )
+        self.fail(
+            f"Expected {wanted}, but found {repr(token.text[:20]) if token.text else 'the end'}", token, hint
+        )
 
     def expect(self, text: str, wanted: str) -> None:
         if self.next.text != text:

@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, Literal, TypeVar
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -44,7 +45,9 @@ def _one_of(description: str) -> WrapValidator:
 def _name(text: str) -> str:
     text = unicodedata.normalize("NFC", text)
     if not is_name(text):
-        raise ValueError(f"A formula cannot use the name {text!r}. Use letters, digits and _, with a letter first.")
+        raise ValueError(
+            f"A formula cannot use the name {text!r}. Use letters, digits and _, with a letter first."
+        )
     return text
 
 
@@ -56,7 +59,6 @@ def _file_name(text: str) -> str:
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
-Level = Annotated[float, Field(gt=0, lt=1)]
 Name = Annotated[str, AfterValidator(_name)]
 Listed = BeforeValidator(lambda given: given if isinstance(given, list) else [given])
 Names = Annotated[list[str], Listed]
@@ -124,7 +126,7 @@ class Data(FileTable):
 
 
 class Transitions(FileTable):
-    method: Literal["frequency", "increments", "file"]
+    method: Literal["frequency", "increments", "file", "sparse"]
     reset: Names = []
     step_after_reset: bool = True
     reset_from: int | None = None
@@ -138,7 +140,9 @@ class State(Table):
     size: Count | None = None
     first_state: int | None = None
     bins: Annotated[Count | list[float] | None, _one_of("a number of bins, or a list of their edges")] = None
-    levels: Annotated[list[int] | list[Number] | list[str] | None, _one_of("a list of numbers or of labels")] = None
+    levels: Annotated[
+        list[int] | list[Number] | list[str] | None, _one_of("a list of numbers or of labels")
+    ] = None
     transitions: Transitions | None = None
 
 
@@ -162,11 +166,22 @@ class Parameter(Table):
     lower: float | None = None
     upper: float | None = None
 
+    @model_validator(mode="after")
+    def _start_within_bounds(self) -> "Parameter":
+        lower, upper = (
+            -np.inf if self.lower is None else self.lower,
+            np.inf if self.upper is None else self.upper,
+        )
+        entries = np.hstack([[], *self.start]) if isinstance(self.start, list) else np.array([self.start])
+        if not (lower < upper and entries.size and lower <= entries.min() and entries.max() <= upper):
+            raise ValueError("Give a start that lies between lower and upper, with lower below upper.")
+        return self
+
 
 class Estimator(OpenTable):
     name: str = "NFXP"
     errors: str | None = None
-    tolerance: Number | None = None
+    tolerance: Annotated[Number, Field(gt=0)] | None = None
     max_steps: Count | None = None
 
 
@@ -212,10 +227,12 @@ def _home_of(key: str) -> str:
     """Where a key belongs, if it is one that the readers' messages ask for."""
     if key in ("first_state", "bins", "levels"):
         return "It belongs under [states.NAME]."
-    return "It belongs under [data]." if key in Data.model_fields and key not in FileTable.model_fields else ""
+    return (
+        "It belongs under [data]." if key in Data.model_fields and key not in FileTable.model_fields else ""
+    )
 
 
-def refuse_keys(table: Table, keys: Iterator[str] | tuple[str, ...] | set[str], reason: str) -> None:
+def refuse_keys(table: Table, keys: Iterable[str], reason: str) -> None:
     """Refuse a key that would have no effect, so that nobody believes that it had one."""
     for key in keys:
         if key in table.model_fields_set:
@@ -243,5 +260,7 @@ def validated(table: type[AnyTable], given: Any, source: Source, *keys: str) -> 
     if error["type"] in ("dict_type", "model_type"):
         raise source.error(place, f"Expected a table, such as [{'.'.join(place)}], not {found}.")
     if error["type"] in ("too_short", "too_long"):
-        raise source.error(place, f"{found} has too {'few' if error['type'] == 'too_short' else 'many'} entries.")
+        raise source.error(
+            place, f"{found} has too {'few' if error['type'] == 'too_short' else 'many'} entries."
+        )
     raise source.error(place, f"{error['msg'].replace('Input should be', 'Expected')}, not {found}.")

@@ -44,7 +44,9 @@ def find_study(name: str) -> Path:
     own = path.parent / f"{path.name}.toml"
     if name in bundled_names():
         if own.is_file():
-            raise InputError(f"{name!r} is a bundled study, but there is also {own}. For that one, type {own}.")
+            raise InputError(
+                f"{name!r} is a bundled study, but there is also {own}. For that one, type {own}."
+            )
         return BUNDLED / own.name
     if own.is_file():
         return own

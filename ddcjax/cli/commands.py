@@ -1,0 +1,181 @@
+"""The commands."""
+
+import re
+import sys
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import ddcjax
+from ddcjax.cli.cache import keep_compiled_programs
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Study = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a bundled study: bus or rust.")]
+Data = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="PATH",
+        help="Data in place of the study's. For bus and rust, the folder of Rust's .asc files.",
+    ),
+]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
+
+
+def say(text: str, *, error: bool = False) -> None:
+    """Print text that may come from a user's file, and so must not steer the terminal."""
+    print(
+        re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text),
+        file=sys.stderr if error else sys.stdout,
+        flush=True,
+    )
+
+
+def _say_facts(facts: Mapping[str, str]) -> None:
+    width = max(map(len, facts), default=0)
+    say("".join(f"{label:<{width}}  {text}\n" for label, text in facts.items()))
+
+
+def _say_warnings(messages: Iterable[str]) -> None:
+    for message in messages:
+        say(f"warning: {message}", error=True)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        say(f"ddcjax {ddcjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Estimate a structural model, and measure how much of the result is assumption.
+
+    \b
+    Try it:         ddcjax run bus
+    Your own data:  ddcjax new mine.toml --from panel.csv
+                    ddcjax check mine.toml
+                    ddcjax run mine.toml
+    """
+
+
+@app.command()
+def new(
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="The study file to write.")] = Path(
+        "study.toml"
+    ),
+    origin: Annotated[
+        str,
+        typer.Option(
+            "--from", metavar="SOURCE", help="A bundled study to copy, or a data file to draft one for."
+        ),
+    ] = "bus",
+    quiet: Quiet = False,
+) -> None:
+    """Write a commented study file to edit."""
+    from ddcjax.study.drafting import write_study
+
+    written, warnings = write_study(path, origin)
+    _say_warnings(warnings)
+    if not quiet:
+        say(f"Wrote {written}. Edit it, then run: ddcjax check {written}")
+
+
+@app.command()
+def check(study: Study, data: Data = None, quiet: Quiet = False) -> None:
+    """Check a study and describe its data, without estimating.
+
+    A study that names a Python file runs that file.
+    """
+    keep_compiled_programs()
+    plan = ddcjax.study.check(study, data=data)
+    if not quiet:
+        _say_facts(plan.describe())
+        say(f"{plan.source.path.name} is ready to run.")
+    _say_warnings(plan.warnings)
+
+
+@app.command()
+def run(
+    study: Study,
+    data: Data = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The output folder. The default is results/ and the study's name."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run sweeps and bootstraps on.")
+    ] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Estimate a study, run its analyses and write its report.
+
+    Writes results.h5, summary.json, report.html, tables/ and figures/. A run that fails leaves earlier
+    results as they were. A study that names a Python file runs that file.
+    """
+    from ddcjax.study.findings import findings
+    from ddcjax.study.output import check_folder
+
+    keep_compiled_programs()
+    plan = ddcjax.study.check(study, data=data)
+    out = (out or Path("results", plan.source.path.stem)).expanduser()
+    check_folder(out)
+
+    def show(name: str, result: object) -> None:
+        if not quiet:
+            target = getattr(plan.analyses.get(name), "target", "")
+            say(f"[{name}{target and ': '}{target}] {result}\n")
+
+    with ExitStack() as stack:
+        executor = None
+        if scheduler is not None:
+            from ddcjax.runtime.executors import connected
+
+            executor = stack.enter_context(connected(scheduler))
+        found = ddcjax.study.run(plan, executor=executor, progress=False if quiet else None, show=show)
+    ddcjax.study.write(found, out)
+    if not quiet:
+        say("\n\n".join([*findings(found), f"Wrote results.h5, summary.json and report.html in {out}"]))
+    _say_warnings(found.warnings)
+
+
+@app.command()
+def report(
+    results: Annotated[
+        Path, typer.Argument(metavar="RESULTS", help="A results.h5, or the folder that holds it.")
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The output folder. The default is that of the results."),
+    ] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Draw the report, tables and figures again from stored results."""
+    from ddcjax.study.output import read
+
+    found, results = read(results), results.expanduser()
+    out = out or (results if results.is_dir() else results.parent)
+    ddcjax.study.write(found, out, results=False)
+    if not quiet:
+        say(f"Wrote {out / 'report.html'}")
+
+
+@app.command()
+def devices() -> None:
+    """Show the devices that sweeps and bootstraps will use."""
+    from ddcjax.runtime.devices import describe_devices
+    from ddcjax.runtime.tables import to_text
+
+    say(to_text(describe_devices()))

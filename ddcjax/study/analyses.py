@@ -1,0 +1,245 @@
+"""The analyses that a study file can ask for: their keys, their checks and their calls."""
+
+import math
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+import ddcjax as dj
+from ddcjax.errors import InputError, require_known
+from ddcjax.estimation.grids import GRID_POINTS
+from ddcjax.runtime.packing import Packing
+from ddcjax.runtime.results import Result
+from ddcjax.study import plugins
+from ddcjax.study.assembly import Setup
+from ddcjax.study.local_table import local_table, visited
+from ddcjax.study.schema import Box, Count, Listed, Names, Number, Numbers, Table, validated
+from ddcjax.study.source import Source
+
+
+@dataclass(frozen=True)
+class Context:
+    """What every analysis runs with."""
+
+    fit: dj.Fit
+    targets: dict[str, Any]
+    source: Source
+    executor: Executor | None
+    progress: bool | None
+
+    @property
+    def batch(self) -> dict[str, Any]:
+        return {"executor": self.executor, "progress": self.progress}
+
+    def store(self, name: str | None) -> Any:
+        return None if name is None else self.source.beside(name)
+
+
+class Axis(Table):
+    """The values of one parameter: listed, or evenly spaced."""
+
+    values: Numbers | None = None
+    first: Number | None = Field(None, alias="from")
+    last: Number | None = Field(None, alias="to")
+    points: Count = 101
+
+    def size(self) -> int:
+        if self.model_fields_set - {"points"} != {"first", "last"} and self.model_fields_set != {"values"}:
+            raise InputError(
+                "Give a list of values, or a range such as { from = 0, to = 0.99, points = 100 }."
+            )
+        return self.points if self.values is None else len(self.values)
+
+    def numbers(self) -> np.ndarray:
+        if self.values is not None:
+            return np.array(self.values, float)
+        assert self.first is not None and self.last is not None
+        return np.linspace(self.first, self.last, self.points)
+
+
+Grid = dict[
+    str,
+    Annotated[Axis, BeforeValidator(lambda given: given if isinstance(given, dict) else {"values": given})],
+]
+
+
+def _numbers(grid: Grid) -> dict[str, np.ndarray]:
+    GRID_POINTS.check(math.prod(axis.size() for axis in grid.values()), "The grid")
+    return {name: axis.numbers() for name, axis in grid.items()}
+
+
+def _check_varied(setup: Setup, values: dict[str, Any]) -> None:
+    for name, each in values.items():
+        if name.partition("[")[0] in setup.start:
+            raise InputError(f"{name!r} is estimated. Only a parameter under [fixed] can be varied.")
+        Packing.of(setup.fixed).position(name, "fixed parameter")
+        setup.problem.check_fixed(name, np.asarray(each))
+
+
+class Analysis(Table):
+    kind: str = ""
+
+    def check(self, setup: Setup) -> None:
+        """Raise for whatever can be known to be wrong before estimating."""
+
+    def run(self, context: Context) -> Result:
+        raise NotImplementedError
+
+
+class OfOneTarget(Analysis):
+    target: str
+
+    def check(self, setup: Setup) -> None:
+        known = [*Packing.of(setup.start).labels, *setup.targets]
+        if self.target.partition("[")[0] not in setup.targets:
+            require_known(self.target, known, "target")
+
+
+class Local(Analysis):
+    parameter: str = "beta"
+    values: Numbers
+    steps: Annotated[list[Number], Listed] = []
+
+    def check(self, setup: Setup) -> None:
+        _check_varied(setup, {self.parameter: visited(self.values, self.steps)})
+
+    def run(self, context: Context) -> Result:
+        return local_table(
+            context.fit, self.parameter, self.values, self.steps, context.targets, **context.batch
+        )
+
+
+class Sweep(Analysis):
+    grid: Annotated[Grid, Field(min_length=1)]
+    store: str | None = None
+
+    def check(self, setup: Setup) -> None:
+        _check_varied(setup, _numbers(self.grid))
+
+    def run(self, context: Context) -> Result:
+        store = context.store(self.store)
+        return dj.sweep(context.fit, _numbers(self.grid), context.targets, store=store, **context.batch)
+
+
+class OverBox(Analysis):
+    box: Box
+    points: Count | None = None
+
+    def check(self, setup: Setup) -> None:
+        super().check(setup)
+        _check_varied(setup, self.box)
+        GRID_POINTS.check(self.points or 0, "points")
+        for name, (lower, upper) in self.box.items():
+            if not lower < upper:
+                raise InputError(f"The box of {name!r} must be [lower, upper], with the lower end first.")
+
+
+class IntervalBounds(OverBox):
+    def run(self, context: Context) -> Result:
+        return dj.interval_bounds(context.fit, self.box, context.targets, points=self.points, **context.batch)
+
+
+class Breakdown(OverBox, OfOneTarget):
+    threshold: Number
+    side: Literal["above", "below"] = "above"
+
+    def check(self, setup: Setup) -> None:
+        super().check(setup)
+        if len(self.box) > 2:
+            raise InputError("A breakdown frontier is found over one or two parameters.")
+
+    def run(self, context: Context) -> Result:
+        options = self.given("side", "points") | context.batch
+        return dj.breakdown(
+            context.fit, self.box, self.target, self.threshold, targets=context.targets, **options
+        )
+
+
+class Bootstrap(Analysis):
+    replicates: Count = 1000
+    seed: Annotated[int, Field(ge=0)] = 0
+    method: Literal["units", "parametric"] | None = None
+    grid: Grid = {}
+    store: str | None = None
+
+    def check(self, setup: Setup) -> None:
+        grid = _numbers(self.grid)
+        GRID_POINTS.check(self.replicates * math.prod(map(len, grid.values())), "The number of re-estimates")
+        _check_varied(setup, grid)
+
+    def run(self, context: Context) -> Result:
+        options = self.given("replicates", "seed", "method") | context.batch
+        grid, store = _numbers(self.grid) or None, context.store(self.store)
+        return dj.bootstrap(context.fit, context.targets, grid=grid, store=store, **options)
+
+
+class OverDistributions(OfOneTarget):
+    divergence: str = "hybrid"
+    hold: Names = []
+    form: Literal["full", "mpec"] = "full"
+    normalise: Names = ["location", "scale"]
+    invariance: Names = []
+    least_probability: Number = 1e-3
+    resolution: Annotated[Number, Field(gt=0)] = 1.0
+    scrambles: Annotated[int, Field(ge=0)] = 8
+    seed: Annotated[int, Field(ge=0)] = 0
+
+    def check(self, setup: Setup) -> None:
+        require_known(self.target, [*setup.start, *setup.targets], "target")
+        if setup.problem.dynamic_model() is None:
+            raise InputError("In a study file, bounds over shock distributions need a dynamic model.")
+        plugins.divergence(self.divergence)
+        for name in self.hold:
+            require_known(name, setup.start, "estimated parameter")
+
+    def options(self) -> dict[str, Any]:
+        keys = OverDistributions.model_fields.keys() - {"kind", "target", "divergence"}
+        return self.given(*keys) | {"divergence": plugins.divergence(self.divergence)}
+
+
+class DistributionBounds(OverDistributions):
+    delta: Annotated[list[Annotated[Number, Field(ge=0)]], Listed, Field(min_length=1)]
+
+    def run(self, context: Context) -> Result:
+        target = context.targets.get(self.target, self.target)
+        return dj.distribution_bounds(context.fit, target, self.delta, **self.options())
+
+
+class BreakdownDelta(OverDistributions):
+    threshold: Number
+    largest: Annotated[Number, Field(gt=0)] = 10.0
+
+    def run(self, context: Context) -> Result:
+        target, options = context.targets.get(self.target, self.target), self.options()
+        return dj.distribution.breakdown_delta(
+            context.fit, target, self.threshold, largest=self.largest, **options
+        )
+
+
+KINDS: dict[str, type[Analysis]] = {
+    "local": Local,
+    "sweep": Sweep,
+    "interval_bounds": IntervalBounds,
+    "breakdown": Breakdown,
+    "bootstrap": Bootstrap,
+    "distribution_bounds": DistributionBounds,
+    "breakdown_delta": BreakdownDelta,
+}
+# The results that every study has.
+RESERVED = ("data", "estimates", "targets", "sensitivity", "fit")
+
+
+def read_analyses(tables: dict[str, dict[str, Any]], source: Source) -> dict[str, Analysis]:
+    analyses = {}
+    for name, table in tables.items():
+        with source.at("analyses", name, *["kind"] * ("kind" in table)):
+            if name in RESERVED or name.startswith("fit_"):
+                raise InputError(
+                    f"Every study reports {name!r} unasked. Remove this table, or give it another name."
+                )
+            require_known(kind := table.get("kind", name), KINDS, "kind of analysis")
+        analyses[name] = validated(KINDS[kind], table, source, "analyses", name)
+    return analyses

@@ -1,0 +1,289 @@
+"""From the tables of a study file to a problem, its parameters and its targets."""
+
+import types
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import ddcjax as dj
+from ddcjax.dynamic.counterfactual import Target
+from ddcjax.errors import InputError, require_known
+from ddcjax.estimation.choice_problem import ModelProblem
+from ddcjax.estimation.problem import AbstractProblem
+from ddcjax.models import bus
+from ddcjax.runtime.packing import Packing, Params, as_numbers
+from ddcjax.study import plugins, schema
+from ddcjax.study.evaluation import Changes, Quantity, Utility, bind
+from ddcjax.study.formulas import Node
+from ddcjax.study.motion import Motion
+from ddcjax.study.observations import Observations, observe
+from ddcjax.study.schema import Study, refuse_keys
+from ddcjax.study.source import Source
+
+_SHOCKS = {"gumbel": "Gumbel", "logistic": "Logistic", "normal": "Normal"}
+# The keys that each kind of target takes, and of those the ones that it needs.
+_TARGET_KEYS = {
+    "welfare_change": ({"counterfactual", "weights"}, {"counterfactual"}),
+    "choice_probability": ({"counterfactual", "state", "action"}, set()),
+    "long_run_demand": ({"counterfactual", "action"}, {"action"}),
+    "value": ({"counterfactual", "state"}, set()),
+}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that an estimate and its analyses take, checked."""
+
+    problem: AbstractProblem
+    start: Params
+    fixed: Params
+    targets: dict[str, Any]
+    seen: Observations | None
+    facts: dict[str, str]
+
+
+def assemble(study: Study, source: Source, data: Path | None) -> Setup:
+    builder = _Builder(study, source, data)
+    problem, facts = builder.problem(), {}
+    if builder.seen is not None:
+        model = problem.dynamic_model()
+        with source.at("data"):
+            facts = builder.seen.facts(*((None, None) if model is None else (model.n_states, model.actions)))
+    return Setup(problem, builder.start, builder.fixed, builder.targets(problem), builder.seen, facts)
+
+
+class _Builder:
+    def __init__(self, study: Study, source: Source, data: Path | None) -> None:
+        self.study, self.source = study, source
+        self.start = self._numbers(
+            "parameters", {name: each.start for name, each in study.parameters.items()}
+        )
+        self.fixed = self._numbers("fixed", study.fixed)
+        self.params = self.start | self.fixed
+        for table, names, others in (
+            ("fixed", self.fixed, self.start),
+            ("states", study.states, self.params),
+        ):
+            for name in names:
+                if name in others:
+                    raise source.error(
+                        [table, name], f"{name!r} is already a parameter. Keep one of the two."
+                    )
+        self.names = [*self.params, *Packing.of(self.params).labels]
+        self.names = [
+            name for name in self.names if name not in self.params or not np.ndim(self.params[name])
+        ]
+        self.module: types.ModuleType | None = None
+        self.seen = observe(study, source, data)
+
+    def _numbers(self, table: str, given: dict[str, Any]) -> Params:
+        numbers = {}
+        for name, value in given.items():
+            with self.source.at(table, name):
+                numbers[name] = as_numbers(value, repr(name))
+        return numbers
+
+    def _formula(self, text: str, *keys: str, more: Any = (), states: bool = False) -> Node:
+        variables = self.seen.space.variables if states and self.seen else {}
+        with self.source.at(*keys):
+            return bind(text, [*self.names, *more], variables)
+
+    def problem(self) -> AbstractProblem:
+        chosen = self.study.estimator
+        made = self._from_formulas() if self.study.model is None else self._from_code(self.study.model)
+        if isinstance(made, dj.Model):
+            if self.seen is None:
+                raise self.source.error(["model"], "A dynamic model needs a [data] table.")
+            with self.source.at("data"):
+                data = self.seen.for_estimator(made.n_states, made.actions)
+                if isinstance(data, dj.Panel):
+                    data.describe(made.n_states, made.actions)
+            with self.source.at("estimator"):
+                estimator = plugins.estimator(chosen.name)
+                made = plugins.call(
+                    estimator, f"The estimator {chosen.name!r}", made, data, options=chosen.options
+                )
+                if not isinstance(made, AbstractProblem):
+                    raise InputError(f"{chosen.name!r} returned a {type(made).__name__}, not an estimator.")
+        else:
+            with self.source.at("estimator"):
+                refuse_keys(
+                    chosen, ["name", *chosen.options], "when the model's function chooses the estimator"
+                )
+        with self.source.at("actions" if self.study.model is None else "model"):
+            ready, start = (
+                made.prepared(self.start, self.fixed) if isinstance(made, ModelProblem) else (made, {})
+            )
+            for name, value in self.fixed.items():
+                with self.source.at("fixed", name):
+                    ready.check_fixed(name, value)
+            ready = ready.estimating(Packing.of(self.start | start))
+            ready.check(self.params | start)
+        if chosen.errors is not None:
+            with self.source.at("estimator", "errors"):
+                require_known(
+                    chosen.errors, ready.covariance_kinds(), "kind of standard error, for these data,"
+                )
+        return made
+
+    def _from_code(self, table: schema.Model) -> Any:
+        with self.source.at("model"):
+            refuse_keys(self.study, ["actions", "transitions", "shocks"], "beside [model]")
+            for state in self.study.states.values():
+                refuse_keys(state, ["transitions"], "beside [model]")
+            path = None if table.file is None else self.source.beside(table.file)
+            if path is None:
+                function = plugins.registered("model", table.name)
+            else:
+                self.module = plugins.run_file(path)
+                function = plugins.defined_in(self.module, table.name)
+            if self.seen is not None and self.seen.panel is None:
+                raise InputError(
+                    "A model in Python needs the panel. Give the folder of Rust's files with --data."
+                )
+            panel = self.seen and self.seen.panel
+            made = plugins.call(
+                function, f"The function {table.name!r}", panel, options=table.options, file=path
+            )
+            if not isinstance(made, dj.Model | AbstractProblem):
+                raise InputError(
+                    f"{table.name!r} must return a Model, or an estimator such as GMM, not a {type(made).__name__}."
+                )
+            return made
+
+    def _from_formulas(self) -> dj.Model:
+        study, source, actions = self.study, self.source, tuple(self.study.actions)
+        if self.seen is None or len(actions) < 2:
+            raise source.error(
+                ["actions"], "A study needs [data] and at least two [actions], or else a [model]."
+            )
+        if self.seen.increments is not None and actions != bus.ACTIONS:
+            raise source.error(["actions"], f"Rust's data have the actions {bus.ACTIONS}, in that order.")
+        if "beta" not in self.params:
+            raise source.error(
+                ["fixed"], "The discount factor is missing. Under [fixed], add beta = 0.95, say."
+            )
+        utility = self._utility(schema.Counterfactual())
+        used = {name.partition("[")[0] for formula, _ in utility.actions for name in formula.names()}
+        for name in self.start:
+            if name not in used | {"beta"}:
+                raise source.error(
+                    ["parameters", name], f"No utility uses {name!r}, so it cannot be estimated."
+                )
+        terminal = tuple(name for name, action in study.actions.items() if action.terminal)
+        self.motion = Motion(source, self.seen, actions, terminal)
+        transitions, shocks = self.motion.of_study(study), None
+        if study.shocks is not None:
+            with source.at("shocks"):
+                require_known(study.shocks.distribution.casefold(), _SHOCKS, "distribution")
+                kind = getattr(dj.shocks, _SHOCKS[study.shocks.distribution.casefold()])
+                shocks = plugins.call(kind, "The shock distribution", options=study.shocks.options)
+        with source.at("transitions"):
+            return dj.Model(utility, transitions, actions, terminal=terminal, shocks=shocks)
+
+    def _utility(self, change: schema.Counterfactual, *place: str) -> Utility:
+        """The study's utility, with any formulas that the counterfactual at `place` replaces."""
+
+        def formula(action: str, key: str) -> Any:
+            changed = getattr(change, key)
+            text = changed.get(action, getattr(self.study.actions[action], key))
+            keys = (*place, key, action) if action in changed else ("actions", action, key)
+            return None if text is None else self._formula(text, *keys, more=change.params, states=True)
+
+        for key in ("utility", "available"):
+            for action in getattr(change, key):
+                with self.source.at(*place, key, action):
+                    require_known(action, self.study.actions, "action")
+        assert self.seen is not None
+        formulas = tuple(
+            (formula(name, "utility"), formula(name, "available")) for name in self.study.actions
+        )
+        return Utility(self.seen.space.numbers(), formulas)
+
+    def _counterfactual(self, name: str, model: dj.Model | None) -> dj.Counterfactual:
+        table, place, parts = self.study.counterfactuals[name], ("counterfactuals", name), dict[str, Any]()
+        with self.source.at(*place):
+            if model is None:
+                raise InputError("A counterfactual needs a dynamic model.")
+            if not (table.params or table.utility or table.available or table.transitions):
+                raise InputError("This changes nothing. Set params, utility, available or transitions.")
+            if self.study.model is not None:
+                refuse_keys(table, ["utility", "available", "transitions"], "on a model in Python")
+            if table.params:
+                if arrays := [key for key in table.params if np.ndim(self.params.get(key, 0))]:
+                    raise InputError(
+                        f"{arrays[0]!r} is an array, and a formula gives one number. Change the utility."
+                    )
+                formulas = (
+                    (key, self._formula(text, *place, "params", key)) for key, text in table.params.items()
+                )
+                parts["params"] = Changes(tuple(formulas))
+            if table.utility or table.available:
+                parts["utility"] = self._utility(table, *place)
+            if table.transitions is not None:
+                with self.source.at(*place, "transitions"):
+                    if table.transitions.method not in ("file", "sparse"):
+                        raise InputError(
+                            "Counterfactual transitions are given, not estimated. Use 'file' or 'sparse'."
+                        )
+                    parts["transitions"] = self.motion.build(table.transitions, model.n_states, None)
+            change = dj.Counterfactual(**parts)
+            change.check(model, self.params)
+            return change
+
+    def targets(self, problem: AbstractProblem) -> dict[str, Any]:
+        model, targets = problem.dynamic_model(), {}
+        changes = {name: self._counterfactual(name, model) for name in self.study.counterfactuals}
+        for name, table in self.study.targets.items():
+            with self.source.at("targets", name):
+                if name in self.start:
+                    raise InputError("Every estimate is a target already. Give this one another name.")
+                targets[name] = self._target(name, table, changes, model)
+        return targets
+
+    def _target(
+        self, name: str, table: schema.Target, changes: dict[str, Any], model: dj.Model | None
+    ) -> Any:
+        kinds = list(table.given("formula", "python", "quantity"))
+        if len(kinds) != 1:
+            raise InputError("A target has one of the keys quantity, formula and python.")
+        taken, needed = _TARGET_KEYS.get(table.quantity or "", (set(), set()))
+        unused = table.model_fields_set - taken - {*kinds, "description"}
+        refuse_keys(table, sorted(unused), f"on a target of the kind {table.quantity or kinds[0]!r}")
+        if table.formula is not None:
+            return Quantity(self._formula(table.formula, "targets", name, "formula"))
+        if table.python is not None:
+            if self.module is None:
+                raise InputError(
+                    "python names a function in the model's file, and this study has no such file."
+                )
+            return plugins.defined_in(self.module, table.python)
+        if missing := needed - table.model_fields_set:
+            raise InputError(f"The key {missing.pop()!r} is missing. Add it.")
+        if model is None:
+            raise InputError(f"{table.quantity!r} needs a dynamic model.")
+        options = table.given("weights", "action")
+        if table.counterfactual is not None:
+            require_known(table.counterfactual, changes, "counterfactual")
+        if table.action is not None:
+            model.action_index(table.action)
+        if isinstance(table.weights, list) and len(table.weights) != model.n_states:
+            raise InputError(
+                f"weights has {len(table.weights)} entries, and the model has {model.n_states} states."
+            )
+        if table.state is not None:
+            with self.source.at("targets", name, "state"):
+                options["state"] = self._state(table.state, model)
+        change = dj.Counterfactual() if table.counterfactual is None else changes[table.counterfactual]
+        target: Target = getattr(change, str(table.quantity))(**options)
+        target.check(model, self.params)
+        return target
+
+    def _state(self, given: Any, model: dj.Model) -> int:
+        if self.seen is None or self.seen.space.size != model.n_states:
+            raise InputError(
+                f"To name a state, describe all {model.n_states} of them under [states], with size."
+            )
+        return self.seen.space.index(given)

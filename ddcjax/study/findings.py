@@ -1,0 +1,124 @@
+"""A few sentences on what each result depends on most. Every number in them is read from a result."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddcjax.runtime.packing import Packing
+from ddcjax.study.results import StudyResults
+
+_MOST_TARGETS = 12
+
+
+class Range(NamedTuple):
+    """How far a result moves as one assumption does."""
+
+    cause: str
+    condition: str
+    lower: float
+    upper: float
+    caveat: str = ""
+
+
+def _number(value: float) -> str:
+    return f"{value + 0.0:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
+
+
+def _spans(values: dict[str, Any]) -> str:
+    return " and ".join(
+        f"{name} from {np.min(each):.6g} to {np.max(each):.6g}" for name, each in values.items()
+    )
+
+
+def _ranges(found: StudyResults, label: str) -> Iterator[Range]:
+    """One for each analysis that moves an assumption."""
+    position = found["targets"].labels.index(label)
+    for name in found.results:
+        result = found[name]
+        if result.kind == "sweep":
+            values = np.hstack([each.reshape(result.converged.size, -1) for each in result.value.values()])
+            values = values[:, position]
+            if np.isfinite(values).any():
+                caveat = "" if np.isfinite(values).all() else "among the points that converged"
+                ends = np.nanmin(values), np.nanmax(values)
+                yield Range(" and ".join(result.grid), f"With {_spans(result.grid)}", *ends, caveat)
+        elif result.kind == "interval_bounds":
+            row = result.to_frame().iloc[position]
+            caveat = "" if row["converged"] else "or further, as the search did not settle"
+            yield Range(
+                " and ".join(result.box), f"With {_spans(result.box)}", row["lower"], row["upper"], caveat
+            )
+        elif result.kind == "distribution_bounds" and found.subjects[name] == label:
+            at = int(np.argmax(result.delta))
+            condition = (
+                f"With shocks within a {result.divergence} divergence of {result.delta[at]:g} of the model's"
+            )
+            caveat = "" if result.converged[at] else "or further, as the search did not converge"
+            yield Range("the shock distribution", condition, result.lower[at], result.upper[at], caveat)
+
+
+def _elasticity(found: StudyResults, label: str) -> str:
+    if "sensitivity" not in found.results:
+        return ""
+    row = found["sensitivity"].table().loc[label].dropna()
+    if row.empty or not row.any():
+        return ""
+    by = row.abs().idxmax()
+    rank = "largest " * (Packing.of(found["sensitivity"].fixed).size > 1)
+    return f"Its {rank}elasticity, in {by}, is {_number(row[by])}."
+
+
+def _about(found: StudyResults, label: str, row: Any) -> str:
+    ranges = [each for each in _ranges(found, label) if np.isfinite([each.lower, each.upper]).all()]
+    name = label + (f" ({found.descriptions[label]})" if label in found.descriptions else "")
+    sentences = [f"{name} is {_number(row['estimate'])}, with no valid standard error."]
+    widths = [(each.upper - each.lower, each.cause) for each in ranges]
+    if np.isfinite(row["std. error"]):
+        interval = f"{_number(row['lower'])} to {_number(row['upper'])}"
+        sentences = [f"{name} is {_number(row['estimate'])}, with a 95% interval of {interval}."]
+        widths.append((row["upper"] - row["lower"], "sampling error"))
+    sentences.append(_elasticity(found, label))
+    for each in ranges:
+        caveat = f", {each.caveat}" if each.caveat else ""
+        sentences.append(
+            f"{each.condition}, it runs from {_number(each.lower)} to {_number(each.upper)}{caveat}."
+        )
+    if len({cause for _, cause in widths}) > 1 and max(widths)[0] > 0:
+        sentences.append(f"Of these ranges, the widest comes from {max(widths)[1]}.")
+    return " ".join(filter(None, sentences))
+
+
+def _breakdown(result: Any) -> str:
+    sentence = (
+        f"{result.conclusion} holds in {result.share:.0%} of the range examined, {_spans(result.grid)}."
+    )
+    if result.region is not None and len(result.frontier):
+        places = ", ".join(f"{each:.6g}" for each in result.frontier[:5]) + ", ..." * (
+            len(result.frontier) > 5
+        )
+        sentence += f" It turns at {next(iter(result.grid))} = {places}."
+    return sentence + " Some points could not be settled." * (not result.converged)
+
+
+def findings(found: StudyResults) -> list[str]:
+    """One paragraph for each estimate and target, and one for each conclusion that was put to a test."""
+    frame = found["targets"].to_frame()
+    # Single numbers come first, so that the entries of one long array do not crowd them out.
+    labels = sorted(frame.index, key=lambda label: label not in found["targets"].value)
+    paragraphs = [_about(found, label, frame.loc[label]) for label in labels[:_MOST_TARGETS]]
+    if len(labels) > _MOST_TARGETS:
+        paragraphs.append(f"The tables hold {len(labels) - _MOST_TARGETS:,} more estimates and targets.")
+    for name in found.results:
+        result = found[name]
+        if result.kind == "breakdown":
+            paragraphs.append(_breakdown(result))
+        elif result.kind == "breakdown_delta":
+            reach = f"{found.subjects[name]} to {result.threshold:.6g}"
+            paragraphs.append(
+                f"Shocks at a {result.divergence} divergence of {_number(result.delta)} can bring {reach}."
+                if np.isfinite(result.delta)
+                else f"The search found no shocks within a divergence of {result.largest:g} that bring {reach} "
+                f"(status: {result.status})."
+            )
+    return paragraphs

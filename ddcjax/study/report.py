@@ -1,0 +1,146 @@
+"""A study's results as files: one offline page, a summary, and tables and figures for a paper."""
+
+import base64
+import io
+import json
+import math
+import warnings
+from collections.abc import Iterator
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from ddcjax.errors import InputError
+from ddcjax.runtime import tables
+from ddcjax.runtime.results import Result
+from ddcjax.study.findings import findings
+from ddcjax.study.results import StudyResults
+
+SUMMARY_VERSION = 1
+
+# Each part of the page, in order, and the kinds of result that it holds. Any other kind comes last.
+_PARTS = {
+    "Estimates": ("fit", "delta_method", "bootstrap"),
+    "Fit": ("goodness_of_fit",),
+    "Elasticities": ("sensitivity", "local_table"),
+    "Sweeps": ("sweep",),
+    "Bounds": ("interval_bounds", "distribution_bounds"),
+    "Breakdown points": ("breakdown", "breakdown_delta"),
+}
+# Journals refuse Type 3 fonts. The salt and the missing dates make a redrawn report the same bytes.
+_STYLE = {"pdf.fonttype": 42, "svg.hashsalt": "ddcjax", "svg.fonttype": "none", "text.parse_math": False}
+_UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+
+
+def heading(found: StudyResults, name: str) -> str:
+    """A result's title, with its target where it does not know that target's name."""
+    title, subject = found[name].title(), found.subjects.get(name, "")
+    return title if found[name].kind == "breakdown" or not subject else f"{subject}: {title}"
+
+
+def _drawn(found: StudyResults, name: str) -> dict[str, bytes]:
+    """A result's figure in each format; or nothing, for a result that has none."""
+    if name == "estimates":
+        return {}  # The figure of the targets holds these too.
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        try:
+            figure = found[name].plot()
+        except (InputError, NotImplementedError):
+            return {}
+        for axes in figure.axes:
+            if axes.get_ylabel() == "target" and name in found.subjects:
+                axes.set_ylabel(found.subjects[name])
+        images = {}
+        for form, metadata in _UNDATED.items():
+            figure.savefig(image := io.BytesIO(), format=form, metadata=metadata, dpi=200)
+            images[form] = image.getvalue()
+            figure.set_layout_engine(None)
+        return images
+
+
+def _plain(value: Any) -> Any:
+    """Numbers, text, lists and dicts, with None for what JSON cannot hold."""
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _described(found: StudyResults, name: str) -> dict[str, Any]:
+    result: Result = found[name]
+    frame = result.summary()
+    labels = [] if isinstance(frame.index, pd.RangeIndex) else frame.index.names
+    rows = [
+        [*(np.array(index, object).ravel() if labels else ()), *row]
+        for index, row in zip(frame.index, frame.astype(object).to_numpy(), strict=True)
+    ]
+    table = {"columns": [*labels, *frame.columns], "rows": rows}
+    return {"kind": result.kind, "title": heading(found, name), **table, "notes": result.notes()}
+
+
+def _summary(found: StudyResults, names: list[str]) -> dict[str, Any]:
+    fit, targets = found["estimates"], found["targets"]
+    return {
+        "format_version": SUMMARY_VERSION,
+        "study": found.name,
+        "title": found.heading,
+        "fingerprint": found.fingerprint,
+        "versions": found.versions,
+        "data": found.data,
+        "estimator": fit.estimator,
+        "converged": fit.converged,
+        "criterion": fit.criterion,
+        "log_likelihood": fit.log_likelihood if fit.likelihood else None,
+        "params": {name: fit.params[name] for name in fit.names},
+        "fixed": fit.fixed,
+        "targets": {name: value for name, value in targets.value.items() if name not in fit.params},
+        "errors": targets.errors,
+        "standard_errors": targets.standard_error,
+        "elasticities": found["sensitivity"].elasticity if "sensitivity" in found.results else {},
+        "findings": findings(found),
+        "warnings": found.warnings,
+        "results": {name: _described(found, name) for name in found.results},
+        "files": names,
+    }
+
+
+def _page(found: StudyResults, images: dict[str, bytes]) -> str:
+    parts: dict[str, list[dict[str, Any]]] = {title: [] for title in [*_PARTS, "Other results"]}
+    for name, result in found.results.items():
+        part = next((title for title, kinds in _PARTS.items() if result.kind in kinds), "Other results")
+        entry = {"name": name, "title": heading(found, name), "notes": result.notes()}
+        entry |= {"table": Markup(tables.to_html(result.summary()))}
+        parts[part].append(entry | {"image": base64.b64encode(images.get(name, b"")).decode()})
+    text = files("ddcjax.study").joinpath("report.html.jinja").read_text(encoding="utf-8")
+    template = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    ).from_string(text)
+    parts = {title: entries for title, entries in parts.items() if entries}
+    return template.render(found=found, findings=findings(found), parts=parts)
+
+
+def documents(found: StudyResults) -> Iterator[tuple[str, bytes]]:
+    """Each file of the report: its path within the output folder, and its content."""
+    contents, images = {}, {}
+    frames = {name: (result.summary(), result.to_frame()) for name, result in found.results.items()}
+    if found.data:
+        frames["data"] = (pd.Series(found.data, name="value").rename_axis("data").to_frame(),) * 2
+    for name, (printed, whole) in frames.items():
+        contents[f"tables/{name}.tex"] = tables.to_latex(printed).encode()
+        contents[f"tables/{name}.csv"] = tables.to_csv(whole).encode()
+    for name in found.results:
+        if drawn := _drawn(found, name):
+            contents[f"figures/{name}.pdf"], images[name] = drawn["pdf"], drawn["svg"]
+    yield from contents.items()
+    yield "report.html", _page(found, images).encode()
+    summary = _plain(_summary(found, sorted(contents)))
+    yield "summary.json", (json.dumps(summary, indent=1, ensure_ascii=False, allow_nan=False) + "\n").encode()

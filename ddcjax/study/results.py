@@ -1,0 +1,59 @@
+"""Everything that a run of a study found."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+
+from ddcjax.errors import require_known
+from ddcjax.runtime.results import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class StudyResults(Result):
+    """The result of `study.run`. Index it by name: `found["estimates"]`, `found["sweep"]`.
+
+    Attributes:
+        name: The study file's name, without its extension.
+        text: The study file.
+        data: The data as read, in words.
+        results: "estimates", "targets", "sensitivity", "fit", and each analysis under its name in the study.
+        subjects: The target of each analysis that has just one.
+        descriptions: What the study says of its targets.
+        warnings: Every warning of the run.
+        versions: The versions of the libraries that computed it.
+    """
+
+    kind = "study"
+
+    results: dict[str, Result]
+    data: dict[str, str]
+    subjects: dict[str, str]
+    descriptions: dict[str, str]
+    versions: dict[str, str]
+    name: str = eqx.field(static=True)
+    heading: str = eqx.field(static=True)
+    description: str = eqx.field(static=True)
+    text: str = eqx.field(static=True, repr=False)
+    warnings: tuple[str, ...] = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Any:
+        require_known(name, self.results, "result")
+        return self.results[name]
+
+    def to_frame(self) -> "pd.DataFrame":
+        return self["targets"].to_frame()
+
+    def plot(self) -> "Figure":
+        """Each estimate and target with its 95% interval."""
+        return self["targets"].plot()
+
+    def title(self) -> str:
+        return self.heading
+
+    def notes(self) -> list[str]:
+        from ddcjax.study.findings import findings
+
+        return [*findings(self), *(f"Warning: {message}" for message in self.warnings)]
