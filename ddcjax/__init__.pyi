@@ -19,6 +19,7 @@ from .distribution import indicator as indicator
 from .dynamic import shocks as shocks
 from .dynamic import transitions as transitions
 from .dynamic.counterfactual import Counterfactual as Counterfactual
+from .dynamic.finite_horizon import FiniteHorizon as FiniteHorizon
 from .dynamic.model import Model as Model
 from .dynamic.simulation import simulate as simulate
 from .dynamic.solution import solve as solve

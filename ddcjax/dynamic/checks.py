@@ -1,14 +1,18 @@
-"""Checks of a model's numbers. They run on the host, before anything is solved."""
+"""Checks of a model's numbers. All but `are_probabilities` run on the host, before anything is solved."""
 
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 from scipy.sparse.csgraph import connected_components
 
+from ddcjax.dynamic.ageing import Ageing
 from ddcjax.errors import InputError
 from ddcjax_kernels.operators import Banded, Dense, Kronecker, LowRank, Operator, Sparse, Terminal, summands
 from ddcjax_kernels.structure import MAX_DENSE_STATES
@@ -30,8 +34,9 @@ def check_utility(utility: Float[np.ndarray, "states actions"], actions: Sequenc
     bad = np.isnan(utility) | (utility == np.inf)
     if bad.any():
         state, action = np.argwhere(bad)[0]
+        found = "NaN" if np.isnan(utility[state, action]) else "+inf"
         raise InputError(
-            f"The utility of {actions[action]!r} in state {state} is {'NaN' if np.isnan(utility[state, action]) else '+inf'}. "
+            f"The utility of {actions[action]!r} in state {state} is {found}. "
             "Check the utility function at these parameters; an unavailable action is -inf."
         )
     stuck = np.isneginf(utility).all(axis=1)
@@ -92,8 +97,26 @@ def check_transitions(operators: Sequence[Operator], actions: Sequence[str], ava
             )
 
 
+def are_probabilities(
+    operators: Sequence[Operator], utility: Float[Array, "actions states"]
+) -> Bool[Array, ""]:
+    """What `check_transitions` asks, for numbers that may be traced."""
+    valid = jnp.array(True)
+    for operator, flow in zip(operators, utility, strict=True):
+        if not isinstance(operator, Terminal):
+            error = jnp.abs(operator.mv(jnp.ones(len(flow))) - 1)
+            valid &= ((error <= ROW_SUM_TOLERANCE) | jnp.isneginf(flow)).all()
+        # Only our own operators can be seen into.
+        own = [part for part in summands(operator) if type(part).__module__ == Dense.__module__]
+        for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(own)):
+            valid &= (leaf >= -1e-12).all()
+    return valid
+
+
 def check_stationary(operators: Sequence[Operator], available: Any) -> None:
     """The state must settle into one distribution, wherever it starts."""
+    if isinstance(operators[0], Ageing):
+        raise InputError("With a finite horizon there is no long run, and so no stationary distribution.")
     if any(isinstance(operator, Terminal) for operator in operators):
         raise InputError(
             "With a terminal action every agent leaves in the end: there is no stationary distribution."

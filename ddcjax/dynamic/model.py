@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ddcjax.data import Panel
 from ddcjax.dynamic import checks
+from ddcjax.dynamic.ageing import Ageing
 from ddcjax.dynamic.equations import Equations, State
 from ddcjax.dynamic.estimated import EstimatedTransitions
 from ddcjax.dynamic.shocks import Gumbel, Shocks
@@ -23,24 +25,75 @@ from ddcjax_kernels.api import unpack
 from ddcjax_kernels.arrays import is_traced
 from ddcjax_kernels.bellman import Bellman
 from ddcjax_kernels.linear import Factorisation
-from ddcjax_kernels.operators import Operator, summands
+from ddcjax_kernels.operators import Operator
 from ddcjax_kernels.policy import Policy
 from ddcjax_kernels.roots import Root
+
+_LARGEST_BETA = 1 - 1e-8
 
 
 def as_operators(given: Any, detect: bool) -> tuple[Operator | None, ...]:
     """One double-precision operator per action. None, for a terminal action, passes through."""
+    if _axes(given) == 4:
+        return _stacked_by_age(given, detect)
     if isinstance(given, str | dict) or not hasattr(given, "__len__") or getattr(given, "ndim", 3) != 3:
-        found = f"shape {given.shape}" if hasattr(given, "shape") else f"a {type(given).__name__}"
         raise InputError(
             "transitions must be an (actions, states, states) array, a list with one matrix or operator per "
-            f"action, or a function of the parameters that returns one of those; got {found}."
+            f"action, or a function of the parameters that returns one of those; got {describe_result(given)}."
         )
     try:
         operators = tuple(None if each is None else as_operator(each, detect) for each in given)
     except (ValueError, TypeError) as error:
         raise InputError(f"transitions: {error}") from error
     return jax.tree.map(lambda leaf: leaf.astype(float) if eqx.is_inexact_array(leaf) else leaf, operators)
+
+
+def _axes(given: Any) -> int:
+    """The number of axes of an array, or of nested lists of arrays and operators."""
+    if isinstance(given, list | tuple):
+        return 1 + next((_axes(each) for each in given if each is not None), 0)
+    return 2 if isinstance(given, Operator) else getattr(given, "ndim", 0)
+
+
+def _stacked_by_age(given: Any, detect: bool) -> tuple[Operator | None, ...]:
+    """From transitions for each age, one operator per action. A structure that every age shares is kept."""
+    if not len(given):
+        raise InputError("transitions is empty: give the matrices of each age.")
+    if hasattr(given, "ndim") and (is_traced(given) or not detect):
+        return tuple(
+            Ageing(
+                jax.tree.map(lambda _, a=action: given[:, a].astype(float), first),
+                len(given),
+                first.in_size(),
+                True,
+            )  # type: ignore[union-attr]
+            for action, first in enumerate(as_operators(given[0], detect=False))
+        )
+    by_age = [as_operators(each, detect) for each in given]
+    if (
+        len({tuple(None if each is None else each.in_size() for each in operators) for operators in by_age})
+        > 1
+    ):
+        raise InputError("Every age must have the same number of transition matrices, of the same size.")
+    stack = jnp.stack if is_traced(by_age) else np.stack
+
+    def stacked(steps: Sequence[Operator]) -> Ageing:
+        forms = {(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in steps}
+        if len(forms) > 1:
+            steps = [
+                Dense(each.as_matrix() if is_traced(each) else checks.as_sparse(each).toarray())
+                for each in steps
+            ]
+        return Ageing(
+            jax.tree.map(lambda *leaves: stack(leaves), *steps), len(steps), steps[0].in_size(), True
+        )
+
+    return tuple(None if steps[0] is None else stacked(steps) for steps in zip(*by_age, strict=True))
+
+
+def describe_result(found: Any) -> str:
+    """What a user's function returned, for an error message."""
+    return f"shape {found.shape}" if hasattr(found, "shape") else f"a {type(found).__name__}"
 
 
 def as_transitions(given: Any, detect: bool = True) -> Any:
@@ -87,13 +140,13 @@ class Model(eqx.Module):
     ) -> None:
         self.utility = Function(utility, "utility")
         self.transitions = as_transitions(transitions, detect_structure)
-        self.shocks = Gumbel() if shocks is None else shocks
-        if not isinstance(self.shocks, Shocks):
+        if not isinstance(shocks, Shocks | None):
             raise InputError(f"shocks must come from ddcjax.shocks, such as Gumbel(); got {shocks!r}.")
         self.n_states, n_actions = _dimensions(self.utility, self.transitions, n_states, actions)
         self.actions = tuple(map(str, range(n_actions) if actions is None else actions))
         if isinstance(actions, str) or len(set(self.actions)) != len(self.actions):
             raise InputError(f"actions must be a sequence of different names, not {actions!r}.")
+        self.shocks = (Gumbel() if shocks is None else shocks).for_actions(self.actions)
         terminal = (terminal,) if isinstance(terminal, str | int) else terminal
         self.terminal = tuple(self.actions[_position(action, self.actions)] for action in terminal)
 
@@ -107,7 +160,7 @@ class Model(eqx.Module):
         if isinstance(self.transitions, tuple):
             operators = self.operators({})
             if not is_traced(operators):
-                checks.check_transitions(operators, self.actions)
+                self._check_transitions(operators, None)
 
     @property
     def horizon(self) -> int | None:
@@ -127,6 +180,16 @@ class Model(eqx.Module):
 
     def operators(self, params: Params) -> tuple[Operator, ...]:
         """One transition operator per action."""
+        operators = self._given_operators(params, self.n_states)
+        if any(isinstance(each, Ageing) for each in operators):
+            raise InputError(
+                "transitions must be an (actions, states, states) array or a list of matrices, but has four axes. "
+                "For transitions that depend on age, use FiniteHorizon."
+            )
+        return operators
+
+    def _given_operators(self, params: Params, size: int) -> tuple[Operator, ...]:
+        """The transitions as the user gave them, each among `size` states."""
         given = self.transitions
         if isinstance(given, EstimatedTransitions):
             given = given.operators()
@@ -137,15 +200,16 @@ class Model(eqx.Module):
         operators = []
         for action, operator in zip(self.actions, given, strict=True):
             if action in self.terminal:
-                operator = Terminal(self.n_states)
+                operator = Terminal(size)
             if operator is None:
                 raise InputError(
                     f"{action!r} has no transition matrix. Give it one, or list it in terminal=."
                 )
-            if operator.in_size() != self.n_states or operator.out_size() != self.n_states:
+            step = operator.at(0) if isinstance(operator, Ageing) else operator
+            if step.in_size() != size or step.out_size() != size:
                 raise InputError(
-                    f"The transition matrix of {action!r} is {operator.out_size()} x {operator.in_size()}, "
-                    f"but the model has {self.n_states} states."
+                    f"The transition matrix of {action!r} is {step.out_size()} x {step.in_size()}, "
+                    f"but the model has {size} states."
                 )
             operators.append(operator)
         return tuple(operators)
@@ -154,9 +218,8 @@ class Model(eqx.Module):
         """The utility function's result, with its shape checked."""
         utility, expected = self.utility(params), (self.n_states, len(self.actions))
         if getattr(utility, "shape", None) != expected:
-            found = f"shape {utility.shape}" if hasattr(utility, "shape") else f"a {type(utility).__name__}"
             raise InputError(
-                f"utility must return an array of shape (states, actions) = {expected}, not {found}."
+                f"utility must return an array of shape (states, actions) = {expected}, not {describe_result(utility)}."
             )
         return utility.astype(float)
 
@@ -184,21 +247,56 @@ class Model(eqx.Module):
     def equations(self) -> Equations:
         return BellmanEquations(self)
 
+    def value(self, params: Params, state: State) -> Float[Array, " states"]:
+        """The value function that a solution of `equations()` stands for."""
+        return unpack(state, params["beta"]).value
+
+    def mean_weights(self) -> Float[np.ndarray, " states"]:
+        """The weights of a plain mean over the states that an agent may start in."""
+        return np.full(self.n_states, 1 / self.n_states)
+
+    def natural_bounds(self) -> dict[str, tuple[float, float]]:
+        """Bounds that hold whenever these parameters are estimated."""
+        return {"beta": (0.0, _LARGEST_BETA)} | self.shocks.natural_bounds()
+
+    def admissible(self, params: Params) -> Bool[Array, ""]:
+        """Whether the model means anything at parameters that may be traced."""
+        valid = (params["beta"] >= 0) & (params["beta"] < 1) & self.shocks.bind(params).admissible()
+        if not isinstance(self.transitions, Function):
+            return valid
+        return valid & checks.are_probabilities(self.operators(params), self.flow_utility(params).T)
+
+    def check_values(self, name: str, values: Any) -> None:
+        """Raise if the parameter may not take one of these values."""
+        if name == "beta":
+            checks.check_beta(values)
+        self.shocks.check_values(name, values)
+
+    def check_panel(self, panel: Panel) -> None:
+        """Raise if the model could not have made these histories, whatever its parameters."""
+
     def check(self, params: Params) -> Any:
         """Raise unless the model makes sense at `params`. Return where each action is available.
 
         Numbers that are being traced cannot be checked; the result is then None.
         """
-        if "beta" in params and not is_traced(params["beta"]):
-            checks.check_beta(params["beta"])
+        for name, value in params.items():
+            if not is_traced(value):
+                self.check_values(name, value)
         bellman = self.bellman(params)
         if is_traced(bellman.utility):
             return None
         utility = np.asarray(bellman.utility).T
-        checks.check_utility(utility, self.actions)
+        self._check_utility(utility)
         if not is_traced(bellman.transitions):
-            checks.check_transitions(bellman.transitions, self.actions, np.isfinite(utility))
+            self._check_transitions(bellman.transitions, np.isfinite(utility))
         return np.isfinite(utility)
+
+    def _check_utility(self, utility: Float[np.ndarray, "states actions"]) -> None:
+        checks.check_utility(utility, self.actions)
+
+    def _check_transitions(self, operators: Sequence[Any], available: Any) -> None:
+        checks.check_transitions(operators, self.actions, available)
 
 
 def _position(action: Any, actions: tuple[str, ...]) -> int:
@@ -224,13 +322,19 @@ def _dimensions(utility: Function, transitions: Any, n_states: int | None, actio
     if isinstance(transitions, EstimatedTransitions):
         return n_states or transitions.n_states, len(transitions.actions)
     if isinstance(transitions, tuple):
-        sizes = [each.in_size() for each in transitions if each is not None]
+        sizes = [
+            each.states_per_age if isinstance(each, Ageing) else each.in_size()
+            for each in transitions
+            if each is not None
+        ]
         if sizes:
             return n_states or sizes[0], len(transitions)
     if n_states is not None and actions is not None:
         return n_states, len(actions)
     try:
-        states, n_actions = jax.eval_shape(lambda x: utility(defaultdict(lambda: x)), np.float64(0.5)).shape
+        *_, states, n_actions = jax.eval_shape(
+            lambda x: utility(defaultdict(lambda: x)), np.float64(0.5)
+        ).shape
     except (ValueError, AttributeError) as error:
         raise InputError(
             f"The model's size could not be read from utility, which must return a (states, actions) array ({error}). "
@@ -240,7 +344,7 @@ def _dimensions(utility: Function, transitions: Any, n_states: int | None, actio
 
 
 class BellmanEquations(Equations):
-    """Bellman's equation for a model. The state is the gain followed by the relative values."""
+    """Bellman's equation for a model. With no horizon, the state is the gain followed by the relative values."""
 
     model: Model
 
@@ -251,34 +355,13 @@ class BellmanEquations(Equations):
         return self.model.bellman(params).residual(state)
 
     def admissible(self, params: Params) -> Bool[Array, ""]:
-        valid = jnp.asarray((params["beta"] >= 0) & (params["beta"] < 1))
-        if not isinstance(self.model.transitions, Function):
-            return valid
-        bellman = self.model.bellman(params)
-        for operator, utility in zip(bellman.transitions, bellman.utility, strict=True):
-            if not isinstance(operator, Terminal):
-                error = jnp.abs(operator.mv(jnp.ones(self.model.n_states)) - 1)
-                valid &= ((error <= checks.ROW_SUM_TOLERANCE) | jnp.isneginf(utility)).all()
-            for part in summands(operator):
-                valid &= _is_nonnegative(part)
-        return valid
+        return jnp.asarray(self.model.admissible(params))
 
     def reported(self, params: Params, state: State) -> Float[Array, " states"]:
-        return unpack(state, params["beta"]).value
+        return self.model.value(params, state)
 
     def factorise(self, params: Params, state: State) -> Factorisation:
         return self.model.bellman(params).factorise(state)
 
     def find(self, params: Params, start: State) -> Root:
         return self.model.bellman(params).find(start)
-
-
-def _is_nonnegative(operator: Operator) -> Any:
-    """Whether the entries of one of our own operators are probabilities. Others cannot be seen into."""
-    if type(operator).__module__ != Dense.__module__:
-        return True
-    return jnp.all(
-        jnp.array(
-            [(leaf >= -1e-12).all() for leaf in jax.tree.leaves(operator) if eqx.is_inexact_array(leaf)]
-        )
-    )

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ddcjax.dynamic.ageing import BackwardInduction
 from ddcjax.dynamic.checks import check_stationary
 from ddcjax.dynamic.equations import State
 from ddcjax.dynamic.model import Model
 from ddcjax.errors import ConvergenceError, InputError, require_known
 from ddcjax.runtime.packing import as_count, as_numbers, as_params
 from ddcjax.runtime.results import Result, live
-from ddcjax_kernels.api import unpack
+from ddcjax_kernels.api import Values, unpack
 from ddcjax_kernels.arrays import is_traced
 from ddcjax_kernels.bellman import METHODS, Bellman
 from ddcjax_kernels.stationary import stationary
@@ -28,6 +29,7 @@ class Solution(Result):
     """The value function, value = gain / (1 - beta) + relative_value, and the choices that it implies.
 
     Near beta = 1, take differences of `gain` and `relative_value`: they keep digits that `value` loses.
+    With a finite `horizon` the gain is zero, and the states run over all the ages.
     """
 
     kind = "solution"
@@ -39,6 +41,7 @@ class Solution(Result):
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
     actions: tuple[str, ...] = eqx.field(static=True)
+    horizon: int | None = eqx.field(default=None, static=True)
     transitions: Any = live()
 
     def stationary_distribution(self) -> Float[Array, " states"]:
@@ -46,8 +49,10 @@ class Solution(Result):
         if self.transitions is None:
             raise InputError("A loaded solution does not hold its transitions. Solve the model again.")
         concrete = not is_traced((self.transitions, self.choice_probabilities))
-        if concrete:
-            check_stationary(self.transitions, np.asarray(self.choice_probabilities) > 0)
+        if concrete or self.horizon:
+            check_stationary(
+                self.transitions, np.asarray(self.choice_probabilities) > 0 if concrete else None
+            )
         found = _stationary(self.transitions, self.choice_probabilities.T)
         if not is_traced(found) and not np.isfinite(found).all():
             raise ConvergenceError("The stationary distribution was not found: the state mixes too slowly.")
@@ -58,7 +63,10 @@ class Solution(Result):
 
         columns = ["value", *(f"P({action})" for action in self.actions)]
         table = np.column_stack([self.value, self.choice_probabilities])
-        return pd.DataFrame(table, columns=columns).rename_axis("state")
+        if self.horizon is None:
+            return pd.DataFrame(table, columns=columns).rename_axis("state")
+        ranges = range(self.horizon), range(len(table) // self.horizon)
+        return pd.DataFrame(table, pd.MultiIndex.from_product(ranges, names=["age", "state"]), columns)
 
     def summary(self) -> "pd.DataFrame":
         frame = self.to_frame()
@@ -67,6 +75,15 @@ class Solution(Result):
     def plot(self) -> "Figure":
         from ddcjax.runtime.figures import panels
 
+        if self.horizon is not None:
+            frame = self.to_frame()
+            with panels(frame.shape[1]) as (figure, axes):
+                for each, (name, column) in zip(axes, frame.items(), strict=True):
+                    figure.colorbar(each.imshow(column.unstack().T, origin="lower", aspect="auto"), ax=each)
+                    each.set(xlabel="age", ylabel="state", title=name)
+                    each.locator_params(integer=True)
+                    each.grid(False)
+            return figure
         with panels(2) as (figure, (left, right)):
             left.plot(self.relative_value)
             left.set(xlabel="state", title="Value, relative to state 0")
@@ -77,9 +94,15 @@ class Solution(Result):
 
 def solution_at(bellman: Bellman, state: State, actions: tuple[str, ...], steps: Any = 0) -> Solution:
     """The solution that a root of Bellman's equation stands for."""
-    probabilities, converged = bellman.choice(state).probabilities.T, jnp.isfinite(state).all()
-    values = unpack(state, bellman.beta)
-    return Solution(*values, probabilities, converged, steps, actions, transitions=bellman.transitions)
+    choice, converged = bellman.choice(state), jnp.isfinite(state).all()
+    if isinstance(bellman, BackwardInduction):
+        value, horizon = choice.expected_maximum, bellman.transitions[0].horizon
+        values = Values(value, jnp.zeros(()), value)
+    else:
+        values, horizon = unpack(state, bellman.beta), None
+    return Solution(
+        *values, choice.probabilities.T, converged, steps, actions, horizon, transitions=bellman.transitions
+    )
 
 
 def solve(
@@ -95,7 +118,8 @@ def solve(
     Args:
         model: The model.
         params: Every parameter that it reads, with the discount factor as "beta".
-        method: "policy" iteration (Newton-Kantorovich), "value" iteration, or their "hybrid".
+        method: "policy" iteration (Newton-Kantorovich), "value" iteration, or their "hybrid". A finite
+            horizon is always solved exactly, by backward induction.
         tolerance: The largest residual of Bellman's equation, relative to one plus the largest
             relative value. By default the solution is exact to rounding.
         max_steps: The most steps to take.

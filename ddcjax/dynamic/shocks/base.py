@@ -2,14 +2,14 @@
 
 import abc
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ddcjax.dynamic.equations import Equations, State
 from ddcjax.dynamic.shocks.points import Points, normal_points
@@ -29,6 +29,22 @@ class Shocks(eqx.Module):
     #: Whether E exp(c|U|) is finite for every c, which Kullback-Leibler bounds need.
     light_tails: ClassVar[bool] = False
 
+    def for_actions(self, actions: Sequence[str]) -> "Shocks":
+        """These shocks as a model with these actions holds them. It runs once, on the host."""
+        self.resolve_dimension(len(actions))
+        return self
+
+    def natural_bounds(self) -> dict[str, tuple[float, float]]:
+        """The bounds of each parameter that these shocks name."""
+        return {}
+
+    def check_values(self, name: str, values: Any) -> None:
+        """Raise if a parameter that these shocks name may not take one of these values."""
+
+    def admissible(self) -> Bool[Array, ""] | bool:
+        """Whether these shocks, once bound to their parameters, are a distribution."""
+        return True
+
     def bind(self, params: Mapping[str, Any]) -> "Shocks":
         """These shocks with any parameter that they name, such as a nest's scale, filled in."""
         return self
@@ -40,10 +56,12 @@ class Shocks(eqx.Module):
         """
         raise InputError(
             f"{type(self).__name__} shocks have no choice probabilities, so a dynamic model cannot be solved "
-            "with them. Use Gumbel shocks, or write `choose` in a subclass."
+            "with them. Use Gumbel, NestedLogit or Normal shocks, or write `choose` in a subclass."
         )
 
-    def corrections(self, log_probabilities: Float[Array, "actions states"]) -> Float[Array, "actions states"]:
+    def corrections(
+        self, log_probabilities: Float[Array, "actions states"]
+    ) -> Float[Array, "actions states"]:
         """The expected maximum less each action's value, given only the choice probabilities.
 
         This is the inversion of Hotz and Miller (1993). An action with probability zero gets zero.

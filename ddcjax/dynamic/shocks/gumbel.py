@@ -21,7 +21,9 @@ class Gumbel(Shocks):
     def choose(self, values: Float[Array, "actions states"]) -> Choice:
         return logit(values)
 
-    def corrections(self, log_probabilities: Float[Array, "actions states"]) -> Float[Array, "actions states"]:
+    def corrections(
+        self, log_probabilities: Float[Array, "actions states"]
+    ) -> Float[Array, "actions states"]:
         return jnp.where(jnp.isneginf(log_probabilities), 0, -log_probabilities)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "... actions"]:
