@@ -15,6 +15,9 @@ from ddcjax_kernels.arrays import as_array, shifted
 
 Operator = lx.AbstractLinearOperator
 
+# Up to this size, a matrix product with a Kronecker factor is quicker than any use of its zeros.
+_SMALL_FACTOR = 32
+
 
 class Transition(lx.AbstractLinearOperator):
     """A square operator. `mv(v)` is the expectation of `v` next period, given each state."""
@@ -137,9 +140,13 @@ class Kronecker(Transition):
         return int(np.prod([each.in_size() for each in self.factors])), self.factors[0].in_structure().dtype
 
     def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
-        for factor in self.factors:
-            # Each pass handles the leading variable and rotates it to the back.
-            vector = jax.vmap(factor.mv, in_axes=1)(vector.reshape(factor.in_size(), -1))
+        for factor in reversed(self.factors):
+            # Each pass handles the last variable and rotates it to the front.
+            columns = vector.reshape(-1, factor.in_size()).T
+            if factor.in_size() <= _SMALL_FACTOR:
+                vector = factor.as_matrix() @ columns
+            else:
+                vector = jax.vmap(factor.mv, 1, 1)(columns)
         return vector.reshape(-1)
 
 
