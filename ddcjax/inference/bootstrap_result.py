@@ -27,8 +27,8 @@ class Bootstrap(Result):
     Attributes:
         value: Each estimate and target in each replicate. A replicate that failed holds NaN.
         estimate: The same from the observed data.
-        centre: The same in the population that the replicates come from. It differs from `estimate` only
-            in a parametric bootstrap over a grid.
+        centre: The same in the population that the replicates come from. It can differ from `estimate`
+            only in a parametric bootstrap.
         value_error, estimate_error: The standard errors of `value` and `estimate`, of the kind `errors`; or None.
         converged: Whether the replicate meets the first-order conditions at a strict minimum.
         at_bound: Whether a bound is active in it.

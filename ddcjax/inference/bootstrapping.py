@@ -64,20 +64,24 @@ def bootstrap(
 
     task: PointTask | PathTask
     if points is None:
-        centre = observed = reestimator(np.asarray(fit.point.fixed)[None], keep_starts=True)
-        task = PointTask(reestimator, resampler, observed["start"][0])
+        fixed = np.asarray(fit.point.fixed)[None]
+        observed = reestimator(fixed, keep_starts=True)
+        task = PointTask(reestimator, resampler, reestimator.starts(observed)[0], replicates)
     else:
-        centre = observed = reestimator.on_grid(points)
-        task = PathTask(reestimator, resampler, points, observed["start"])
-        if resampler.expected is not None:
-            # Away from the fit's own fixed values, the fitted model implies other estimates than the data do.
-            expected = repeated(resampler.expected, points.size)
-            centre = reestimator(points.points(np.arange(points.size)), expected, task.path)
+        fixed, observed = points.points(np.arange(points.size)), reestimator.on_grid(points)
+        task = PathTask(reestimator, resampler, points, reestimator.starts(observed))
+    centre = observed
+    if resampler.expected is not None:
+        # The fitted model need not imply the estimates that the data do, least of all at other fixed values.
+        centre = reestimator(fixed, repeated(resampler.expected, len(fixed)), reestimator.starts(observed))
     if observed["at_bound"].any():
         warn("An estimate lies on a bound, where bootstrap intervals are not valid.", ValidityWarning)
-    reestimator.warn_of_failures(
-        observed | {"at_bound": np.zeros(1, bool)}, "estimates from the observed data"
-    )
+    # An interval is measured from both of these, so it fails if either does.
+    both = {
+        "converged": observed["converged"] & centre["converged"],
+        "value": observed["value"] + centre["value"],
+    }
+    reestimator.warn_of_failures(both | {"at_bound": np.zeros(1, bool)}, "estimates from the whole sample")
 
     axes = {} if grid is None or points is None else dict(zip(grid, points.axes, strict=True))
     fingerprint = digest(

@@ -124,6 +124,10 @@ def likelihood_ratio_test(
 
 
 def _require_same_data(fit: Fit, restricted: Fit) -> None:
+    if len({hasattr(each.problem, "move_probabilities") for each in (fit, restricted)}) > 1:
+        raise InputError(
+            "Only one of these likelihoods covers the moves of the state. Use one estimator for both."
+        )
     samples = [each.problem.sample() for each in (fit, restricted)]
     choices = [sample.tables["choices"] for sample in samples if sample and "choices" in sample.tables]
     if any(counts.squared is not None for counts in choices):

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from ddcjax.estimation.fit import Fit
 from ddcjax.estimation.grids import Grid, GridTask, find_anchors
 from ddcjax.estimation.reestimation import Reestimator
+from ddcjax.inference.prediction import Predictor
 from ddcjax.inference.resampling import Resampler
 from ddcjax.runtime.blocks import Arrays, run_blocks
 
@@ -43,6 +44,10 @@ class DataReestimator(Reestimator):
         # Anchors want slopes. Level ones give worse starts, but only for one pass over the grid.
         return found | {"start_slope": np.broadcast_to(0.0, (*fixed.shape, len(self.start)))}
 
+    def starts(self, found: Arrays) -> Float[np.ndarray, "points start"]:
+        """The solved starts, with the fit's own wherever a point failed."""
+        return np.where(found["converged"][:, None], found["start"], self.start)
+
     def on_grid(self, grid: Grid) -> Arrays:
         """The estimates from the observed data at every point, with their solved starts."""
         task = GridTask(self, grid, find_anchors(self, grid), keep_starts=True)
@@ -51,19 +56,50 @@ class DataReestimator(Reestimator):
             found = task(first, last)
             return kept(found) | {"start": found["start"]}
 
-        return run_blocks(solve, grid.size, self.lanes)
+        return run_blocks(solve, grid.size, self.block)
 
 
 class PointTask:
-    """Re-estimates a range of replicates at the fit's fixed values."""
+    """Re-estimates a range of replicates at the fit's fixed values.
 
-    def __init__(self, reestimator: Reestimator, resampler: Resampler, start: np.ndarray) -> None:
+    If replicates are cheap and many, the first few are solved at once and predict the starts of the rest.
+    """
+
+    def __init__(
+        self, reestimator: Reestimator, resampler: Resampler, start: np.ndarray, replicates: int
+    ) -> None:
         self.reestimator, self.resampler, self.start = reestimator, resampler, start
         self.block = reestimator.block
+        self.pilot: Arrays | None = None
+        self.predictor: Predictor | None = None
+        if resampler.draws_counts and reestimator.lanes < self.block < replicates:
+            found = run_blocks(self._from_observed, self.block, max(reestimator.lanes, self.block // 4))
+            self.predictor = Predictor.of(
+                resampler(0, self.block).statistics, found, len(reestimator.point.free)
+            )
+            self.pilot = kept(found)
+
+    def _from_observed(self, first: int, last: int) -> Arrays:
+        statistics, shift = self.resampler(first, last)
+        return self.reestimator(
+            self.reestimator.point.fixed + shift, statistics, self.start, keep_starts=True
+        )
 
     def __call__(self, first: int, last: int) -> Arrays:
-        statistics, shift = self.resampler(first, last)
-        return kept(self.reestimator(self.reestimator.point.fixed + shift, statistics, self.start))
+        if self.pilot is not None and last <= self.block:
+            return {name: array[first:last] for name, array in self.pilot.items()}
+        if self.predictor is None:
+            return kept(self._from_observed(first, last))
+        # A whole block is predicted, because a matrix product's rounding depends on its size.
+        statistics = self.resampler(first, max(last, first + self.block)).statistics
+        starts, distance = self.predictor(statistics)
+        # Lanes wait for the slowest of their group, so replicates that are alike go together.
+        order = np.argsort(distance[: last - first])
+        found = self.reestimator(
+            None, {name: table[order] for name, table in statistics.items()}, starts[order]
+        )
+        back = np.argsort(order)
+        return {name: array[back] for name, array in kept(found).items()}
 
 
 class PathTask:
@@ -81,17 +117,17 @@ class PathTask:
         path: Float[np.ndarray, "points start"],
     ) -> None:
         self.reestimator, self.resampler, self.grid = reestimator, resampler, grid
-        self.path = np.where(np.isnan(path[:, :1]), reestimator.start, path)
+        self.path = path
         self.runs, places = _runs(grid)
         self.weights = _extrapolation(places, self.path[self.runs, : len(reestimator.point.free)])
-        self.block = max(1, reestimator.lanes // len(self.runs))
+        self.block = max(1, reestimator.block // len(self.runs))
 
     def __call__(self, first: int, last: int) -> Arrays:
         statistics, shift = self.resampler(first, last)
         shift[:, self.grid.positions] = 0
         count, results = last - first, {}
-        for top in range(0, len(self.runs), self.reestimator.lanes):
-            part = slice(top, top + self.reestimator.lanes)
+        for top in range(0, len(self.runs), self.reestimator.block):
+            part = slice(top, top + self.reestimator.block)
             runs, weights = self.runs[part], self.weights[part]
             data = {name: np.repeat(table, len(runs), axis=0) for name, table in statistics.items()}
             history = np.zeros((_HISTORY, count, len(runs), self.path.shape[1]))

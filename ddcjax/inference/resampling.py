@@ -97,6 +97,7 @@ class Resampler:
 
     Attributes:
         method: One of `METHODS`.
+        draws_counts: Whether the data are the tables of `sample()`.
         observed: The fit's own data, in the form of one replicate.
         expected: The mean of the replicates' data, where that is not `observed`; or None.
     """
@@ -109,13 +110,14 @@ class Resampler:
         self.observed = {name: np.asarray(table, float) for name, table in problem.statistics().items()}
         self.expected: Arrays | None = None
         self._draw: Callable[[np.random.Generator, int], Arrays]
-        if hasattr(problem, "resample"):
-            self.method, self._draw = _own_method(fit, method), problem.resample
-            units = 0
-        else:
+        cells = sum(table.size for table in self.observed.values())
+        self.draws_counts = not hasattr(problem, "resample")
+        if self.draws_counts:
             units = self._count_tables(fit, method, errors)
+        else:
+            self.method, self._draw, units = _own_method(fit, method), problem.resample, 0
         self._root = _fixed_error(fit)
-        width = max(units, sum(table.size for table in self.observed.values()), 1)
+        width = max(units, cells, 1)
         self._per_stream = min(_MOST_PER_STREAM, 1 << max(0, (_NUMBERS_PER_STREAM // width).bit_length() - 1))
 
     def _count_tables(self, fit: Fit, method: str | None, errors: str | None) -> int:

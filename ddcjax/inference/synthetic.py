@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ddcjax.dynamic.estimated import EstimatedTransitions
-from ddcjax.dynamic.simulation import as_key, draw_paths, starting_point
+from ddcjax.dynamic.simulation import Paths, as_key, draw_paths, starting_point
 from ddcjax.dynamic.solution import solve
 from ddcjax.errors import InputError
+from ddcjax.estimation.choice_problem import ChoiceProblem
 from ddcjax.estimation.fit import Fit
 from ddcjax.inference.fitted import require_choices
 from ddcjax.runtime.blocks import Arrays
+from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Params
-from ddcjax.runtime.tracing import HostOnly
+from ddcjax.runtime.tracing import Stamped
 
 # Small panels are simulated together, up to about this many rows and this many panels.
 _ROWS, _MOST_TOGETHER = 2**17, 64
@@ -32,60 +33,45 @@ class Simulator:
         assert model is not None and sample is not None
         if any(counts.squared is not None for counts in sample.tables.values()):
             raise InputError(f"This fit has sampling weights, which simulated panels lack. {_REMEDY}")
-        first_stage, names = None, set(fit.problem.statistics())
-        if isinstance(model.transitions, EstimatedTransitions):
-            first_stage = eqx.tree_at(lambda each: each.source, model.transitions, HostOnly())
-        if names != ({"choices"} if first_stage is None else {"choices", "transitions"}):
+        names = fit.problem.statistics().keys()
+        if not (isinstance(fit.problem, ChoiceProblem) and names <= {"choices", "transitions"}):
             raise InputError(f"{fit.estimator} needs more of a panel than its counts. {_REMEDY}")
-        if first_stage is not None and periods < 2:
+        if "transitions" in names and periods < 2:
             raise InputError("The transitions are estimated in each data set, so periods must be at least 2.")
         solution = solve(model, truth)
         start = starting_point(initial, solution, units)
-        self.seed, self.units, self.periods = seed, units, periods
-        self.process = jax.device_get(
-            (solution.transitions, solution.choice_probabilities, start, first_stage)
-        )
+        self.seed, self.units, self.periods, self._problem = seed, units, periods, fit.stamped()
+        self.process = jax.device_get((solution.transitions, solution.choice_probabilities, start))
         self._together = int(np.clip(_ROWS // (units * periods), 1, _MOST_TOGETHER))
 
     def __call__(self, first: int, last: int) -> Arrays:
-        key, process = as_key(self.seed), jax.device_put(self.process)
-        parts = [
-            jax.device_get(
-                _counted(key, np.arange(at, at + self._together), *process, self.units, self.periods)
-            )
-            for at in range(first, last, self._together)
-        ]
+        key, parts = as_key(self.seed), []
+        for at in range(first, last, self._together):
+            paths = _panels(key, np.arange(at, at + self._together), *self.process, self.units, self.periods)
+            parts.append(jax.device_get(_counted(self._problem, paths)))
         return {name: np.concatenate([each[name] for each in parts])[: last - first] for name in parts[0]}
 
 
-def _tally(cells: Int[Array, "..."], counted: Array, shape: tuple[int, ...]) -> Array:
-    size = int(np.prod(shape))
-    return (
-        jnp.bincount(jnp.where(counted, cells, size).ravel(), length=size + 1)[:size]
-        .reshape(shape)
-        .astype(float)
-    )
-
-
 @eqx.filter_jit
-def _counted(
-    key: Array,
-    indices: Int[Array, " panels"],
-    transitions: Any,
-    probabilities: Array,
-    start: Array,
-    first_stage: EstimatedTransitions | None,
-    units: int,
-    periods: int,
-) -> dict[str, Array]:
-    def one(index: Array) -> dict[str, Array]:
-        state, choice = draw_paths(
-            jax.random.fold_in(key, index), transitions, probabilities, start, units, periods
-        )
-        found = {"choices": _tally(state * probabilities.shape[1] + choice, state >= 0, probabilities.shape)}
-        if first_stage is not None:
-            cells = first_stage.outcome(state[:, :-1], choice[:, :-1], state[:, 1:])
-            found["transitions"] = _tally(cells, (cells >= 0) & (state[:, 1:] >= 0), first_stage.counts.shape)
-        return found
+def _panels(key: Array, indices: Int[Array, " panels"], *design: Any) -> Paths:
+    return jax.vmap(lambda index: draw_paths(jax.random.fold_in(key, index), *design))(indices)
 
-    return jax.vmap(one)(indices)
+
+@compiled(batch=True)
+def _counted(stamped: Stamped[ChoiceProblem], panels: Paths) -> dict[str, Array]:
+    problem = stamped.open()
+    tables = problem.statistics()
+
+    def count(state: Array, choice: Array) -> dict[str, Array]:
+        cells = {"choices": jnp.where(state >= 0, state * tables["choices"].shape[1] + choice, -1)}
+        if "transitions" in tables:
+            moves = problem.move_cells(state[:, :-1], choice[:, :-1], state[:, 1:])
+            cells["transitions"] = jnp.where(state[:, 1:] >= 0, moves, -1)
+        return {
+            name: jnp.bincount(cells[name].ravel() + 1, length=table.size + 1)[1:]
+            .reshape(table.shape)
+            .astype(float)
+            for name, table in tables.items()
+        }
+
+    return jax.vmap(count)(*panels)
