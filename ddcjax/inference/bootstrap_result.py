@@ -190,7 +190,11 @@ def draw_histogram(axes: "Axes", draws: np.ndarray, mark: float, label: str) -> 
         low, high = np.quantile(draws, [0.001, 0.999], method="nearest")
         pad = 0.0 if high - low > 1e-12 * abs(high) else 0.01 * abs(high) or 0.5
         axes.hist(
-            draws, int(np.clip(np.sqrt(len(draws)), 5, 60)), (low - pad, high + pad), color="C0", alpha=0.75
+            draws,
+            int(np.clip(np.sqrt(len(draws)), 5, 60)),
+            range=(low - pad, high + pad),
+            color="C0",
+            alpha=0.75,
         )
     axes.axvline(mark, color="C1", label=label)
     axes.set(yticks=[])
