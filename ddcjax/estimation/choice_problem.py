@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ddcjax.data import Counts, Panel
-from ddcjax.dynamic.checks import check_beta
 from ddcjax.dynamic.estimated import EstimatedTransitions
 from ddcjax.dynamic.model import Model
 from ddcjax.dynamic.solution import require_model
@@ -19,8 +18,6 @@ from ddcjax.runtime.packing import Params
 from ddcjax.runtime.tracing import HostOnly
 from ddcjax_kernels.arrays import is_traced
 from ddcjax_kernels.choice import sum_over_actions
-
-_LARGEST_BETA = 1 - 1e-8
 
 
 def log_likelihood(
@@ -45,11 +42,10 @@ class ModelProblem(AbstractProblem):
         return self, start
 
     def check_fixed(self, name: str, values: np.ndarray) -> None:
-        if name == "beta":
-            check_beta(values)
+        self.model.check_values(name, values)
 
     def natural_bounds(self) -> dict[str, tuple[float, float]]:
-        return {"beta": (0.0, _LARGEST_BETA)}
+        return self.model.natural_bounds()
 
 
 class ChoiceProblem(ModelProblem):
@@ -63,6 +59,7 @@ class ChoiceProblem(ModelProblem):
         self.model = model = _known_if_uncounted(model)
         shape = (model.n_states, len(model.actions))
         if isinstance(data, Panel):
+            model.check_panel(data)
             data, labels = data.choice_counts(model.n_states, model.actions), data.unit_labels
         elif isinstance(data, str) or hasattr(data, "columns"):
             raise InputError(

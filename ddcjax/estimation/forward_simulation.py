@@ -36,6 +36,7 @@ METHODS = ("likelihood", "distance", "deviations")
 
 # Paths are drawn in this many batches, whose spread measures the simulation error.
 _BATCHES = 25
+_FEWEST_PATHS, _CHEAP_PERIODS = 500, 2**18
 # Few lengths are on offer, so that similar data sets share a compiled program.
 _LENGTHS = sorted(factor * 2**power for factor in (2, 3) for power in range(1, 12))
 # The discounted effect of today's action that paths may leave out by default, and without a warning.
@@ -53,7 +54,8 @@ class ForwardSimulation(TwoStepProblem):
             differences to those that the first stage implies, weighted by their precision. "deviations"
             minimises what agents could gain by leaving the first stage for one period, which is zero
             where the inequalities of Bajari, Benkard and Levin (2007) hold.
-        paths: The number of paths from each state, rounded up to a multiple of 25.
+        paths: The number of paths from each state, rounded up to a multiple of 25. The default is 500,
+            or more where they are cheap: enough for 2**18 simulated periods in all.
         periods: Their length. By default they run until today's action no longer affects the state.
         seed: A whole number. Every start, and every bootstrap replicate, uses the same random numbers.
         first_stage, features, degree: As in `CCP`.
@@ -65,7 +67,7 @@ class ForwardSimulation(TwoStepProblem):
     lingering: Float[Array, ""]
     seed: Int[Array, ""]
     method: str = eqx.field(static=True)
-    batch: int = eqx.field(static=True)
+    paths: int | None = eqx.field(static=True)
     periods: int | None = eqx.field(static=True)
 
     def __init__(
@@ -74,7 +76,7 @@ class ForwardSimulation(TwoStepProblem):
         data: Any,
         *,
         method: str = "likelihood",
-        paths: int = 500,
+        paths: int | None = None,
         periods: int | None = None,
         seed: int = 0,
         first_stage: Any = "frequency",
@@ -90,7 +92,7 @@ class ForwardSimulation(TwoStepProblem):
             )
         if as_count(seed, "seed", least=0) >= 2**63:
             raise InputError(f"seed must be below 2**63, not {seed}.")
-        self.method, self.batch = method, -(-as_count(paths, "paths") // _BATCHES)
+        self.method, self.paths = method, None if paths is None else as_count(paths, "paths")
         self.periods = None if periods is None else as_count(periods, "periods")
         self.visits, self.lingering, self.seed = np.zeros((0, 0, 0)), np.array(np.nan), np.array(seed)  # type: ignore[assignment]
         if (self.periods or _LENGTHS[0]) > self._most_periods():
@@ -103,7 +105,12 @@ class ForwardSimulation(TwoStepProblem):
         return f"Forward simulation ({self.method})"
 
     def _most_periods(self) -> int:
-        return _MOST_ENTRIES // (self.model.n_states * max(self.model.n_states, self.batch))
+        states = self.model.n_states
+        return _MOST_ENTRIES // (states * max(states, (self.paths or _FEWEST_PATHS) // _BATCHES))
+
+    def _batch(self, periods: int) -> int:
+        paths = self.paths or max(_FEWEST_PATHS, _CHEAP_PERIODS // (self.model.n_states * periods))
+        return -(-paths // _BATCHES)
 
     def prepared(self, start: Params, fixed: Params) -> tuple["ForwardSimulation", Params]:
         problem: Any = super().prepared(start, fixed)[0]
@@ -133,7 +140,9 @@ class ForwardSimulation(TwoStepProblem):
         return np.nan if is_traced(self.lingering) else float(beta ** len(self.visits) * self.lingering)
 
     def _paths(self, periods: int) -> "_Paths":
-        return _Paths(self.model.operators({}), self.log_probabilities, self.seed, self.batch, periods)
+        return _Paths(
+            self.model.operators({}), self.log_probabilities, self.seed, self._batch(periods), periods
+        )
 
     def with_statistics(self, statistics: dict[str, Array]) -> "ForwardSimulation":
         problem: Any = super().with_statistics(statistics)
@@ -190,9 +199,10 @@ class ForwardSimulation(TwoStepProblem):
         return sampling + inverse @ parts["simulation"] @ inverse
 
     def notes(self, fit: Any) -> list[str]:
+        periods = len(self.visits)
         return [
             *super().notes(fit),
-            f"{self.batch * _BATCHES:,} paths of {len(self.visits):,} periods from each state leave out at most "
+            f"{self._batch(periods) * _BATCHES:,} paths of {periods:,} periods from each state leave out at most "
             f"{self._left_out(fit.all_params['beta']):.2%} of an action's effect.",
             "The errors include that of the simulation; 'simulation' errors show it alone.",
         ]

@@ -44,8 +44,9 @@ class _Shares(eqx.Module):
     def __init__(self, estimate: EstimatedTransitions) -> None:
         self.estimate = estimate
         leader = np.arange(estimate.counts[..., 0].size).reshape(estimate.counts.shape[:-1])
-        if isinstance(estimate, Frequencies):
-            pooled = np.isin(estimate.actions, estimate.reset)
+        # A finite horizon wraps the estimate that its ages share.
+        if isinstance(inner := getattr(estimate, "pooled", estimate), Frequencies):
+            pooled = np.isin(inner.actions, inner.reset)
             leader[pooled] = leader[pooled, :1]
         self.leader = leader.ravel()  # type: ignore[assignment]
         counts = self.pooled(estimate.counts)
@@ -122,7 +123,9 @@ class FullLikelihood(NFXP):
         """The value of the parameter "transitions" for a table of counts or probabilities of moves."""
         table, shares = as_numbers(table, "The table of moves"), self._shares
         if shares is None:
-            raise InputError("These transitions are a function of the model's own parameters, not of a table.")
+            raise InputError(
+                "These transitions are a function of the model's own parameters, not of a table."
+            )
         if table.shape != self.moves.shape:
             raise InputError(f"The table of moves must have the shape {self.moves.shape}, not {table.shape}.")
         rows = shares.pooled(table)
@@ -202,7 +205,9 @@ def _observed_moves(model: Model, data: Any, moves: Any) -> Counts:
     moves = moves if isinstance(moves, Counts) else Counts(moves)
     shape = (len(model.actions), model.n_states, model.n_states)
     if moves.total.shape != shape:
-        raise InputError(f"moves must have the shape (actions, states, states) = {shape}, not {moves.total.shape}.")
+        raise InputError(
+            f"moves must have the shape (actions, states, states) = {shape}, not {moves.total.shape}."
+        )
     if not moves.total.any():
         raise InputError("There is no move to count: no unit is seen in two consecutive periods. Use NFXP.")
     return moves

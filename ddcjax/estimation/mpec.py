@@ -36,6 +36,9 @@ class MPEC(NFXP):
 
     own_algorithm: ClassVar[bool] = True
 
+    def linearise(self, layout: Layout, point: Point) -> Linearisation:
+        return NFXP(self.model, self.counts).linearise(layout, point)
+
     def search(self, layout: Layout, start: Point, settings: Settings) -> Outcome:
         size, zero = len(start.free), jnp.zeros(())
         local = blank_linearisation(size, size, len(start.state))
@@ -50,7 +53,7 @@ class MPEC(NFXP):
 
     def multipliers(self, fit: Any) -> Float[np.ndarray, " states"]:
         """The multiplier of V = T(V) in each state: the log-likelihood's gain per unit added to T there."""
-        return -np.asarray(_constraints(fit.stamped(), fit.all_params, fit.point.state)[0])
+        return np.asarray(_constraints(fit.stamped(), fit.all_params, fit.point.state)[0])
 
     def notes(self, fit: Any) -> list[str]:
         multipliers, residual = map(np.abs, _constraints(fit.stamped(), fit.all_params, fit.point.state))

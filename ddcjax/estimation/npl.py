@@ -13,6 +13,7 @@ from ddcjax.estimation.ccp import implied_state
 from ddcjax.estimation.choice_problem import ChoiceProblem, log_likelihood
 from ddcjax.estimation.first_stage import Table, TwoStepProblem
 from ddcjax.estimation.linearisation import Layout, Linearisation, Point
+from ddcjax.estimation.nfxp import NFXP
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.search import Outcome, Settings, Status, choose, search, step_sizes
 from ddcjax.estimation.verdict import Verdict, blank_outcome
@@ -148,7 +149,9 @@ class NPL(TwoStepProblem):
         return gradients, values[-1]
 
     def linearise(self, layout: Layout, point: Point) -> Linearisation:
-        if self.steps in (None, 1):
+        if self.steps is None:
+            return NFXP(self.model, self.counts).linearise(layout, point)
+        if self.steps == 1:
             return super().linearise(layout, point)
         # No step depends on a later one, so the conditions' first derivatives are all that is needed.
         cut, size = len(point.state), layout.free.size
