@@ -11,6 +11,8 @@ import typer
 
 import ddcjax
 from ddcjax.cli.cache import keep_compiled_programs
+from ddcjax.errors import InputError
+from ddcjax.study.messages import collecting
 
 app = typer.Typer(
     add_completion=False,
@@ -82,15 +84,28 @@ def new(
             "--from", metavar="SOURCE", help="A bundled study to copy, or a data file to draft one for."
         ),
     ] = "bus",
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="For a data file: the column of the unit, period, choice or state (state=age,size), or its "
+            "sheet, encoding, delimiter, decimal or header_line. May be repeated.",
+        ),
+    ] = None,
     quiet: Quiet = False,
 ) -> None:
     """Write a commented study file to edit."""
     from ddcjax.study.drafting import write_study
 
-    written, warnings = write_study(path, origin)
-    _say_warnings(warnings)
+    pairs = [setting.partition("=") for setting in settings or []]
+    if wrong := [key for key, _, value in pairs if not value]:
+        raise InputError(f"--set takes KEY=VALUE, such as unit=firm, not {wrong[0]!r}.")
+    with collecting(messages := list[str]()):
+        written = write_study(path, origin, {key.strip(): value for key, _, value in pairs})
     if not quiet:
         say(f"Wrote {written}. Edit it, then run: ddcjax check {written}")
+    _say_warnings(messages)
 
 
 @app.command()
@@ -135,7 +150,7 @@ def run(
 
     def show(name: str, result: object) -> None:
         if not quiet:
-            target = getattr(plan.analyses.get(name), "target", "")
+            target = plan.subjects.get(name, "")
             say(f"[{name}{target and ': '}{target}] {result}\n")
 
     with ExitStack() as stack:

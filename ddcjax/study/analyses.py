@@ -16,7 +16,7 @@ from ddcjax.runtime.results import Result
 from ddcjax.study import plugins
 from ddcjax.study.assembly import Setup
 from ddcjax.study.local_table import local_table, visited
-from ddcjax.study.schema import Box, Count, Listed, Names, Number, Numbers, Table, validated
+from ddcjax.study.schema import Box, Count, Listed, Names, Number, Numbers, Table, Value, validated
 from ddcjax.study.source import Source
 
 
@@ -29,6 +29,7 @@ class Context:
     source: Source
     executor: Executor | None
     progress: bool | None
+    results: dict[str, Any]
 
     @property
     def batch(self) -> dict[str, Any]:
@@ -60,6 +61,7 @@ class Axis(Table):
         return np.linspace(self.first, self.last, self.points)
 
 
+Seed = Annotated[int, Field(ge=0)]
 Grid = dict[
     str,
     Annotated[Axis, BeforeValidator(lambda given: given if isinstance(given, dict) else {"values": given})],
@@ -77,6 +79,14 @@ def _check_varied(setup: Setup, values: dict[str, Any]) -> None:
             raise InputError(f"{name!r} is estimated. Only a parameter under [fixed] can be varied.")
         Packing.of(setup.fixed).position(name, "fixed parameter")
         setup.problem.check_fixed(name, np.asarray(each))
+
+
+def _dynamic_model(setup: Setup) -> dj.Model:
+    if (model := setup.problem.dynamic_model()) is None:
+        raise InputError(
+            f"In a study file this analysis needs a dynamic model, and {setup.problem.name()} has none."
+        )
+    return model
 
 
 class Analysis(Table):
@@ -160,7 +170,7 @@ class Breakdown(OverBox, OfOneTarget):
 
 class Bootstrap(Analysis):
     replicates: Count = 1000
-    seed: Annotated[int, Field(ge=0)] = 0
+    seed: Seed = 0
     method: Literal["units", "parametric"] | None = None
     grid: Grid = {}
     store: str | None = None
@@ -185,12 +195,11 @@ class OverDistributions(OfOneTarget):
     least_probability: Number = 1e-3
     resolution: Annotated[Number, Field(gt=0)] = 1.0
     scrambles: Annotated[int, Field(ge=0)] = 8
-    seed: Annotated[int, Field(ge=0)] = 0
+    seed: Seed = 0
 
     def check(self, setup: Setup) -> None:
         require_known(self.target, [*setup.start, *setup.targets], "target")
-        if setup.problem.dynamic_model() is None:
-            raise InputError("In a study file, bounds over shock distributions need a dynamic model.")
+        _dynamic_model(setup)
         plugins.divergence(self.divergence)
         for name in self.hold:
             require_known(name, setup.start, "estimated parameter")
@@ -219,6 +228,56 @@ class BreakdownDelta(OverDistributions):
         )
 
 
+class ConfidenceSets(Analysis):
+    bounds: str = "distribution_bounds"
+    method: Literal["bootstrap", "projection"] = "bootstrap"
+    level: Annotated[Number, Field(gt=0, lt=1)] = 0.95
+    replicates: Count = 10_000
+    seed: Seed = 0
+
+    def check(self, setup: Setup) -> None:
+        GRID_POINTS.check(self.replicates, "replicates")
+
+    def run(self, context: Context) -> Result:
+        options = self.given("method", "level", "replicates", "seed")
+        return dj.distribution.confidence_sets(context.results[self.bounds], **options)
+
+
+class Monotonicity(Analysis):
+    box: Box | None = None
+    reference: str | None = None
+
+    def check(self, setup: Setup) -> None:
+        model = _dynamic_model(setup)
+        for name, ends in (self.box or {}).items():
+            require_known(name, ["beta"], "parameter of this analysis")
+            setup.problem.check_fixed(name, np.asarray(ends))
+        if self.reference is not None:
+            model.action_index(self.reference)
+
+    def run(self, context: Context) -> Result:
+        return dj.monotonicity(context.fit, self.box, reference=self.reference)
+
+
+class MonteCarlo(Analysis):
+    units: Count
+    periods: Count
+    datasets: Count = 1000
+    truth: dict[str, Value] = {}
+    seed: Seed = 0
+    store: str | None = None
+
+    def check(self, setup: Setup) -> None:
+        _dynamic_model(setup)
+        GRID_POINTS.check(self.datasets, "datasets")
+        for name in self.truth:
+            require_known(name, [*setup.start, *setup.fixed, *setup.targets], "parameter")
+
+    def run(self, context: Context) -> Result:
+        options = self.given("units", "periods", "datasets", "truth", "seed") | context.batch
+        return dj.monte_carlo(context.fit, context.targets, store=context.store(self.store), **options)
+
+
 KINDS: dict[str, type[Analysis]] = {
     "local": Local,
     "sweep": Sweep,
@@ -226,14 +285,17 @@ KINDS: dict[str, type[Analysis]] = {
     "breakdown": Breakdown,
     "bootstrap": Bootstrap,
     "distribution_bounds": DistributionBounds,
+    "confidence_sets": ConfidenceSets,
     "breakdown_delta": BreakdownDelta,
+    "monotonicity": Monotonicity,
+    "monte_carlo": MonteCarlo,
 }
 # The results that every study has.
 RESERVED = ("data", "estimates", "targets", "sensitivity", "fit")
 
 
 def read_analyses(tables: dict[str, dict[str, Any]], source: Source) -> dict[str, Analysis]:
-    analyses = {}
+    analyses: dict[str, Analysis] = {}
     for name, table in tables.items():
         with source.at("analyses", name, *["kind"] * ("kind" in table)):
             if name in RESERVED or name.startswith("fit_"):
@@ -241,5 +303,11 @@ def read_analyses(tables: dict[str, dict[str, Any]], source: Source) -> dict[str
                     f"Every study reports {name!r} unasked. Remove this table, or give it another name."
                 )
             require_known(kind := table.get("kind", name), KINDS, "kind of analysis")
-        analyses[name] = validated(KINDS[kind], table, source, "analyses", name)
+        analyses[name] = analysis = validated(KINDS[kind], table, source, "analyses", name)
+        if isinstance(analysis, ConfidenceSets) and not isinstance(
+            analyses.get(analysis.bounds), DistributionBounds
+        ):
+            raise source.error(
+                ["analyses", name, "bounds"], "bounds must name a distribution_bounds analysis above."
+            )
     return analyses

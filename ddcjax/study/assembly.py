@@ -22,7 +22,7 @@ from ddcjax.study.observations import Observations, observe
 from ddcjax.study.schema import Study, refuse_keys
 from ddcjax.study.source import Source
 
-_SHOCKS = {"gumbel": "Gumbel", "logistic": "Logistic", "normal": "Normal"}
+_SHOCKS = {"gumbel": "Gumbel", "logistic": "Logistic", "normal": "Normal", "nested_logit": "NestedLogit"}
 # The keys that each kind of target takes, and of those the ones that it needs.
 _TARGET_KEYS = {
     "welfare_change": ({"counterfactual", "weights"}, {"counterfactual"}),
@@ -47,11 +47,12 @@ class Setup:
 def assemble(study: Study, source: Source, data: Path | None) -> Setup:
     builder = _Builder(study, source, data)
     problem, facts = builder.problem(), {}
+    ready = builder.prepared(problem)
     if builder.seen is not None:
-        model = problem.dynamic_model()
+        model = ready.dynamic_model()
         with source.at("data"):
             facts = builder.seen.facts(*((None, None) if model is None else (model.n_states, model.actions)))
-    return Setup(problem, builder.start, builder.fixed, builder.targets(problem), builder.seen, facts)
+    return Setup(problem, builder.start, builder.fixed, builder.targets(ready), builder.seen, facts)
 
 
 class _Builder:
@@ -112,6 +113,11 @@ class _Builder:
                 refuse_keys(
                     chosen, ["name", *chosen.options], "when the model's function chooses the estimator"
                 )
+        return made
+
+    def prepared(self, made: AbstractProblem) -> AbstractProblem:
+        """The problem as `estimate` will see it, checked. `params` gains any that the estimator adds."""
+        chosen = self.study.estimator
         with self.source.at("actions" if self.study.model is None else "model"):
             ready, start = (
                 made.prepared(self.start, self.fixed) if isinstance(made, ModelProblem) else (made, {})
@@ -120,13 +126,14 @@ class _Builder:
                 with self.source.at("fixed", name):
                     ready.check_fixed(name, value)
             ready = ready.estimating(Packing.of(self.start | start))
-            ready.check(self.params | start)
+            self.params = self.params | start
+            ready.check(self.params)
         if chosen.errors is not None:
             with self.source.at("estimator", "errors"):
                 require_known(
                     chosen.errors, ready.covariance_kinds(), "kind of standard error, for these data,"
                 )
-        return made
+        return ready
 
     def _from_code(self, table: schema.Model) -> Any:
         with self.source.at("model"):
@@ -167,21 +174,25 @@ class _Builder:
             )
         utility = self._utility(schema.Counterfactual())
         used = {name.partition("[")[0] for formula, _ in utility.actions for name in formula.names()}
+        shocks = self._shocks()
         for name in self.start:
-            if name not in used | {"beta"}:
+            if name not in {*used, "beta", *(() if shocks is None else shocks.natural_bounds())}:
                 raise source.error(
                     ["parameters", name], f"No utility uses {name!r}, so it cannot be estimated."
                 )
         terminal = tuple(name for name, action in study.actions.items() if action.terminal)
         self.motion = Motion(source, self.seen, actions, terminal)
-        transitions, shocks = self.motion.of_study(study), None
-        if study.shocks is not None:
-            with source.at("shocks"):
-                require_known(study.shocks.distribution.casefold(), _SHOCKS, "distribution")
-                kind = getattr(dj.shocks, _SHOCKS[study.shocks.distribution.casefold()])
-                shocks = plugins.call(kind, "The shock distribution", options=study.shocks.options)
+        transitions = self.motion.of_study(study)
         with source.at("transitions"):
             return dj.Model(utility, transitions, actions, terminal=terminal, shocks=shocks)
+
+    def _shocks(self) -> Any:
+        if (table := self.study.shocks) is None:
+            return None
+        with self.source.at("shocks"):
+            require_known(table.distribution.casefold(), _SHOCKS, "distribution")
+            kind = getattr(dj.shocks, _SHOCKS[table.distribution.casefold()])
+            return plugins.call(kind, "The shock distribution", options=table.options)
 
     def _utility(self, change: schema.Counterfactual, *place: str) -> Utility:
         """The study's utility, with any formulas that the counterfactual at `place` replaces."""

@@ -37,7 +37,9 @@ class Independent(EstimatedTransitions):
 
     def outcome(self, state: Array, action: Array, following: Array) -> Array:
         if len(self.factors) > 1:
-            raise InputError("A move of several independent variables falls in several cells of the counts.")
+            raise InputError(
+                "This needs transitions estimated for the whole state, in one [transitions] table."
+            )
         return self.factors[0].outcome(state, jnp.zeros_like(action), following)
 
 

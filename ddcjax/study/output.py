@@ -13,7 +13,7 @@ from ddcjax.runtime.storage import load, replacing, save, why_unwritable
 from ddcjax.study.results import StudyResults
 
 RESULTS = "results.h5"
-_OURS = re.compile(r"tables/[a-z0-9_]+\.(tex|csv)|figures/[a-z0-9_]+\.pdf")
+_OURS = re.compile(r"tables/[a-z0-9_]+\.(tex|csv)|figures/[a-z0-9_-]+\.pdf")
 
 
 def check_folder(folder: Path) -> None:

@@ -17,7 +17,7 @@ from ddcjax.data import read_text
 from ddcjax.data.names import find
 from ddcjax.errors import ConvergenceError, InputError, require_known, suggestion
 
-ESTIMATORS = ("NFXP", "MPEC", "CCP", "NPL", "ForwardSimulation")
+ESTIMATORS = ("NFXP", "MPEC", "CCP", "NPL", "ForwardSimulation", "FullLikelihood")
 
 
 def registered(kind: str, name: str, ours: tuple[str, ...] = ()) -> Any:

@@ -6,6 +6,7 @@ import json
 import math
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib.resources import files
 from typing import Any
 
@@ -14,6 +15,7 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
+from matplotlib.figure import Figure
 
 from ddcjax.errors import InputError
 from ddcjax.runtime import tables
@@ -25,11 +27,11 @@ SUMMARY_VERSION = 1
 
 # Each part of the page, in order, and the kinds of result that it holds. Any other kind comes last.
 _PARTS = {
-    "Estimates": ("fit", "delta_method", "bootstrap"),
+    "Estimates": ("fit", "delta_method", "bootstrap", "monte_carlo"),
     "Fit": ("goodness_of_fit",),
     "Elasticities": ("sensitivity", "local_table"),
     "Sweeps": ("sweep",),
-    "Bounds": ("interval_bounds", "distribution_bounds"),
+    "Bounds": ("interval_bounds", "distribution_bounds", "distribution_confidence_sets", "monotonicity"),
     "Breakdown points": ("breakdown", "breakdown_delta"),
 }
 # Journals refuse Type 3 fonts. The salt and the missing dates make a redrawn report the same bytes.
@@ -43,25 +45,35 @@ def heading(found: StudyResults, name: str) -> str:
     return title if found[name].kind == "breakdown" or not subject else f"{subject}: {title}"
 
 
-def _drawn(found: StudyResults, name: str) -> dict[str, bytes]:
-    """A result's figure in each format; or nothing, for a result that has none."""
-    if name == "estimates":
-        return {}  # The figure of the targets holds these too.
+def _figures(found: StudyResults, name: str) -> Iterator[tuple[str, Figure]]:
+    """A result's figures, by the stem of their files. That of the targets shows the estimates too."""
+    result = found[name]
+    if name != "estimates":
+        # A sweep over three parameters, for one, has no figure.
+        with suppress(InputError, NotImplementedError):
+            yield name, result.plot()
+    if result.kind == "distribution_bounds":
+        proofs = [proof for side in result.certificates.values() for proof in side if proof is not None]
+        if proofs:
+            # Choices depend on the shocks through their differences.
+            difference = [-1, 1] + [0] * (proofs[0].draws.shape[1] - 2)
+            yield f"{name}-shocks", result.plot_least_favourable(difference)
+
+
+def _drawn(found: StudyResults, name: str) -> dict[str, dict[str, bytes]]:
+    """Each figure of a result in each format."""
+    images: dict[str, dict[str, bytes]] = {}
     with mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        try:
-            figure = found[name].plot()
-        except (InputError, NotImplementedError):
-            return {}
-        for axes in figure.axes:
-            if axes.get_ylabel() == "target" and name in found.subjects:
-                axes.set_ylabel(found.subjects[name])
-        images = {}
-        for form, metadata in _UNDATED.items():
-            figure.savefig(image := io.BytesIO(), format=form, metadata=metadata, dpi=200)
-            images[form] = image.getvalue()
-            figure.set_layout_engine(None)
-        return images
+        for stem, figure in _figures(found, name):
+            for axes in figure.axes:
+                if axes.get_ylabel() == "target" and name in found.subjects:
+                    axes.set_ylabel(found.subjects[name])
+            for form, metadata in _UNDATED.items():
+                figure.savefig(image := io.BytesIO(), format=form, metadata=metadata, dpi=200)
+                images.setdefault(stem, {})[form] = image.getvalue()
+                figure.set_layout_engine(None)
+    return images
 
 
 def _plain(value: Any) -> Any:
@@ -113,13 +125,18 @@ def _summary(found: StudyResults, names: list[str]) -> dict[str, Any]:
     }
 
 
-def _page(found: StudyResults, images: dict[str, bytes]) -> str:
+def _page(found: StudyResults, images: dict[str, dict[str, bytes]]) -> str:
     parts: dict[str, list[dict[str, Any]]] = {title: [] for title in [*_PARTS, "Other results"]}
     for name, result in found.results.items():
         part = next((title for title, kinds in _PARTS.items() if result.kind in kinds), "Other results")
-        entry = {"name": name, "title": heading(found, name), "notes": result.notes()}
-        entry |= {"table": Markup(tables.to_html(result.summary()))}
-        parts[part].append(entry | {"image": base64.b64encode(images.get(name, b"")).decode()})
+        entry: dict[str, Any] = {
+            "name": name,
+            "title": heading(found, name),
+            "table": Markup(tables.to_html(result.summary())),
+        }
+        entry["notes"] = [note.replace("to_frame()", "the CSV file") for note in result.notes()]
+        entry["images"] = {stem: base64.b64encode(image).decode() for stem, image in images[name].items()}
+        parts[part].append(entry)
     text = files("ddcjax.study").joinpath("report.html.jinja").read_text(encoding="utf-8")
     template = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
@@ -138,8 +155,9 @@ def documents(found: StudyResults) -> Iterator[tuple[str, bytes]]:
         contents[f"tables/{name}.tex"] = tables.to_latex(printed).encode()
         contents[f"tables/{name}.csv"] = tables.to_csv(whole).encode()
     for name in found.results:
-        if drawn := _drawn(found, name):
-            contents[f"figures/{name}.pdf"], images[name] = drawn["pdf"], drawn["svg"]
+        drawn = _drawn(found, name)
+        contents |= {f"figures/{stem}.pdf": forms["pdf"] for stem, forms in drawn.items()}
+        images[name] = {stem: forms["svg"] for stem, forms in drawn.items()}
     yield from contents.items()
     yield "report.html", _page(found, images).encode()
     summary = _plain(_summary(found, sorted(contents)))

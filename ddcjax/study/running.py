@@ -1,24 +1,24 @@
 """Checking and running a study."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import ddcjax as dj
-from ddcjax.errors import ConvergenceError, ConvergenceWarning, DataWarning, ValidityWarning
+from ddcjax.errors import ConvergenceError
 from ddcjax.estimation.choice_problem import ChoiceProblem
 from ddcjax.runtime.results import Result
 from ddcjax.runtime.storage import library_versions
 from ddcjax.runtime.tracing import digest
-from ddcjax.study.analyses import Analysis, Context, OfOneTarget, read_analyses
+from ddcjax.study.analyses import Analysis, ConfidenceSets, Context, OfOneTarget, read_analyses
 from ddcjax.study.assembly import Setup, assemble
+from ddcjax.study.messages import collecting
 from ddcjax.study.observations import StateSpace
 from ddcjax.study.results import StudyResults
 from ddcjax.study.schema import Study, validated
@@ -37,6 +37,17 @@ class Plan:
     analyses: dict[str, Analysis]
     warnings: tuple[str, ...]
 
+    @property
+    def subjects(self) -> dict[str, str]:
+        """The target of each analysis that has just one."""
+        subjects = {}
+        for name, analysis in self.analyses.items():
+            if isinstance(analysis, OfOneTarget):
+                subjects[name] = analysis.target
+            elif isinstance(analysis, ConfidenceSets):
+                subjects[name] = subjects[analysis.bounds]
+        return subjects
+
     def describe(self) -> dict[str, str]:
         """The data as read, and what a run would do."""
         setup = self.setup
@@ -47,24 +58,6 @@ class Plan:
             "Targets": ", ".join(setup.targets) or "none",
             "Analyses": ", ".join(self.analyses) or "none",
         }
-
-
-@contextmanager
-def collecting(messages: list[str]) -> Iterator[None]:
-    """Add the text of our own warnings to `messages`, once each. Other warnings are shown as usual."""
-    ours, show = (ConvergenceWarning, DataWarning, ValidityWarning), warnings.showwarning
-
-    def record(message: Warning | str, category: type[Warning], *place: object) -> None:
-        if not issubclass(category, ours):
-            show(message, category, *place)  # type: ignore[arg-type]
-        elif str(message) not in messages:
-            messages.append(str(message))
-
-    with warnings.catch_warnings():
-        for category in ours:
-            warnings.simplefilter("always", category)
-        warnings.showwarning = record  # type: ignore[assignment]
-        yield
 
 
 def check(study: str | PathLike[str], *, data: str | PathLike[str] | None = None) -> Plan:
@@ -110,7 +103,7 @@ def run(
         text=plan.source.text,
         data=plan.setup.facts,
         results=results,
-        subjects={name: each.target for name, each in plan.analyses.items() if isinstance(each, OfOneTarget)},
+        subjects=plan.subjects,
         descriptions={
             name: each.description for name, each in plan.study.targets.items() if each.description
         },
@@ -133,23 +126,20 @@ def _results(plan: Plan, executor: Executor | None, progress: bool | None) -> It
         if setup.fixed:
             yield "sensitivity", dj.sensitivity(fit, setup.targets)
     if isinstance(fit.problem, ChoiceProblem):
-        space = (
-            setup.seen.space if setup.seen and setup.seen.space.size == fit.problem.model.n_states else None
-        )
-        groupings = [None] if space is None else [_groups(space, name) for name in space.variables]
+        groupings: list[Any] = [_MOST_GROUPS]
+        if setup.seen and setup.seen.space.size == fit.problem.model.n_states:
+            groupings = [_groups(setup.seen.space, name) for name in setup.seen.space.variables]
         for number, groups in enumerate(groupings, 1):
-            yield (
-                f"fit_{number}" if len(groupings) > 1 else "fit",
-                dj.inference.goodness_of_fit(fit, groups=groups),
-            )
-    context = Context(fit, setup.targets, source, executor, progress)
+            name = f"fit_{number}" if len(groupings) > 1 else "fit"
+            yield name, dj.inference.goodness_of_fit(fit, groups=groups)
+    context = Context(fit, setup.targets, source, executor, progress, {})
     for name, analysis in plan.analyses.items():
         try:
             with source.at("analyses", name):
-                result = analysis.run(context)
+                context.results[name] = analysis.run(context)
         except ConvergenceError as error:
             raise ConvergenceError(f"In the analysis {name!r}: {error}", error.result) from error
-        yield name, result
+        yield name, context.results[name]
 
 
 def _groups(space: StateSpace, name: str) -> list[str]:
