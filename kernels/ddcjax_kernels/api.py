@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddcjax_kernels.arrays import as_array, is_traced
+from ddcjax_kernels.arrays import as_array, frozen, is_traced
 from ddcjax_kernels.bellman import METHODS, Bellman
 from ddcjax_kernels.choice import Choice, logit
 from ddcjax_kernels.operators import Operator, Terminal
 from ddcjax_kernels.policy import Policy, relative
 from ddcjax_kernels.stationary import stationary
 from ddcjax_kernels.structure import as_operator
+
+# Wide enough for probabilities held in single precision.
+_ROW_SUM_TOLERANCE = 1e-5
 
 
 class Values(NamedTuple):
@@ -41,8 +44,20 @@ def unpack(packed: Float[Array, " states"], beta: Any) -> Values:
     return Values(packed[0] / (1 - beta) + relative(packed), packed[0], relative(packed))
 
 
-def _prepare(table: Any, transitions: Any, beta: Any = 0.0) -> tuple[Array, tuple[Operator, ...], Array]:
-    """Check a (states, actions) table against the transitions, and bring all to the table's precision."""
+def hard_maximum(values: Float[Array, "actions states"]) -> Choice:
+    """The choice without shocks: the best action, or the first of several that tie."""
+    best = jnp.arange(len(values))[:, None] == values.argmax(axis=0)
+    probabilities = best.astype(values.dtype)
+    return Choice(jnp.where(best, values, 0).sum(axis=0), probabilities, jnp.log(probabilities))
+
+
+def _prepare(
+    table: Any, unused: float, transitions: Any, beta: Any = 0.0
+) -> tuple[Array, tuple[Operator, ...], Array]:
+    """Check a (states, actions) table against the transitions, and bring all to the table's precision.
+
+    Where the table holds `unused`, the action is never taken and its row of transitions is not checked.
+    """
     table = as_array(table)
     if table.dtype == np.float64 and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError(
@@ -63,7 +78,24 @@ def _prepare(table: Any, transitions: Any, beta: Any = 0.0) -> tuple[Array, tupl
     operators, beta = jax.tree.map(
         lambda leaf: leaf.astype(table.dtype) if eqx.is_inexact_array(leaf) else leaf, (operators, beta)
     )
+    sums, wrong = _row_sums(frozen(operators), table.T != unused)
+    if is_traced(wrong):
+        return table.T * jnp.where(wrong.any(), jnp.nan, 1), operators, beta
+    if np.any(np.asarray(wrong)):
+        action, state = np.argwhere(np.asarray(wrong))[0]
+        raise ValueError(
+            f"Row {state} of the transitions of action {action} sums to {np.asarray(sums)[action, state]:.9g}, "
+            "not 1. Rows are today's states; an action that ends the problem is Terminal(states)."
+        )
     return table.T, operators, beta
+
+
+@eqx.filter_jit
+def _row_sums(operators: tuple[Operator, ...], used: Bool[Array, "actions states"]) -> tuple[Array, Array]:
+    """The sum of each row, and whether it is wrong. Relative values are valid only if rows sum to one."""
+    ones = jnp.ones(used.shape[1], jnp.result_type(*(each.in_structure().dtype for each in operators)))
+    sums = jnp.stack([ones if isinstance(each, Terminal) else each.mv(ones) for each in operators])
+    return sums, ~jnp.isfinite(sums) | (used & (jnp.abs(sums - 1) > _ROW_SUM_TOLERANCE))
 
 
 def bellman_step(
@@ -73,7 +105,17 @@ def bellman_step(
 
     Without terminal actions, passing relative values h gives T(h), whose first entry is the next gain.
     """
-    return _step(Bellman(*_prepare(utility, transitions, beta), choose), as_array(value))
+    bellman = Bellman(*_prepare(utility, -np.inf, transitions, beta), choose)
+    return _step(bellman, _by_state(value, bellman.utility, "value"))
+
+
+def _by_state(given: Any, table: Float[Array, "actions states"], name: str) -> Float[Array, " states"]:
+    vector = as_array(given)
+    if vector.shape != table.shape[1:]:
+        raise ValueError(
+            f"{name} must hold one number per state, {table.shape[1]}, not the shape {vector.shape}."
+        )
+    return vector.astype(table.dtype)
 
 
 @eqx.filter_jit
@@ -102,7 +144,9 @@ def solve_bellman(
     """
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
-    return _solve(Bellman(*_prepare(utility, transitions, beta), choose), method, tolerance, max_steps)
+    return _solve(
+        Bellman(*_prepare(utility, -np.inf, transitions, beta), choose), method, tolerance, max_steps
+    )
 
 
 @eqx.filter_jit
@@ -113,10 +157,20 @@ def _solve(bellman: Bellman, method: str, tolerance: float | None, max_steps: in
     )
 
 
+def _probabilities(given: Any) -> Float[Array, "states actions"]:
+    table = as_array(given)
+    if table.ndim == 2 and not is_traced(table):
+        sums = np.asarray(table).sum(axis=1)
+        if (wrong := ~(np.abs(sums - 1) <= _ROW_SUM_TOLERANCE)).any():
+            state = wrong.argmax()
+            raise ValueError(f"The choice probabilities of state {state} sum to {sums[state]:.9g}, not 1.")
+    return table
+
+
 def policy_value(choice_probabilities: Any, transitions: Any, beta: Any, flow: Any) -> Values:
     """The discounted sum of a (states,) `flow` when choices follow (states, actions) probabilities."""
-    probabilities, operators, beta = _prepare(choice_probabilities, transitions, beta)
-    return _evaluate(Policy(operators, probabilities, beta), as_array(flow).astype(probabilities.dtype))
+    probabilities, operators, beta = _prepare(_probabilities(choice_probabilities), 0, transitions, beta)
+    return _evaluate(Policy(operators, probabilities, beta), _by_state(flow, probabilities, "flow"))
 
 
 @eqx.filter_jit
@@ -126,7 +180,7 @@ def _evaluate(policy: Policy, flow: Array) -> Values:
 
 def stationary_distribution(choice_probabilities: Any, transitions: Any) -> Float[Array, " states"]:
     """The long-run distribution of the state. If there are several, the one reached from state 0."""
-    probabilities, operators, _ = _prepare(choice_probabilities, transitions)
+    probabilities, operators, _ = _prepare(_probabilities(choice_probabilities), 0, transitions)
     if any(isinstance(operator, Terminal) for operator in operators):
         raise ValueError(
             "With a terminal action every agent leaves in the end: there is no stationary distribution."

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+_DLPACK_CPU = 1
+
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be read."""
@@ -18,7 +20,8 @@ def as_array(given: Any) -> Any:
     if isinstance(given, jax.Array) or is_traced(given):
         given = jnp.asarray(given)
     elif hasattr(given, "__dlpack__") and not isinstance(given, np.ndarray):
-        given = jnp.from_dlpack(given)
+        # JAX would round float64 without a word while its 64-bit mode is off.
+        given = (np if given.__dlpack_device__()[0] == _DLPACK_CPU else jnp).from_dlpack(given)
     else:
         given = np.asarray(given)
     return given if jnp.issubdtype(given.dtype, jnp.floating) else given.astype(float)

@@ -11,7 +11,7 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ddcjax_kernels.arrays import as_array, shifted
+from ddcjax_kernels.arrays import as_array, is_traced, shifted
 
 Operator = lx.AbstractLinearOperator
 
@@ -111,13 +111,28 @@ class LowRank(Transition):
         return jnp.dot(self.left, jnp.dot(self.right, vector))
 
 
+def _as_indices(given: Any) -> Any:
+    indices = given if is_traced(given) else np.asarray(given)
+    if not jnp.issubdtype(indices.dtype, jnp.integer):
+        raise ValueError(f"The rows and columns of Sparse must be whole numbers, not {indices.dtype}.")
+    return indices
+
+
 class Sparse(Transition):
     """A matrix given by its non-zero entries. Entries in one place add up."""
 
-    rows: Int[Array, " entries"]
-    columns: Int[Array, " entries"]
+    rows: Int[Array, " entries"] = eqx.field(converter=_as_indices)
+    columns: Int[Array, " entries"] = eqx.field(converter=_as_indices)
     values: Float[Array, " entries"] = eqx.field(converter=as_array)
-    n_states: int = eqx.field(static=True)
+    n_states: int = eqx.field(static=True, converter=int)
+
+    def __check_init__(self) -> None:
+        if self.values.ndim != 1 or not self.rows.shape == self.columns.shape == self.values.shape:
+            raise ValueError("Sparse needs rows, columns and values of one length.")
+        for name, indices in (("rows", self.rows), ("columns", self.columns)):
+            # JAX would move an index that is out of range to the nearest state.
+            if isinstance(indices, np.ndarray) and ((indices < 0) | (indices >= self.n_states)).any():
+                raise ValueError(f"The {name} of Sparse must lie between 0 and {self.n_states - 1}.")
 
     def _shape(self) -> tuple[int, Any]:
         return self.n_states, self.values.dtype
@@ -134,6 +149,8 @@ class Kronecker(Transition):
     def __init__(self, *factors: Any) -> None:
         from ddcjax_kernels.structure import as_operator
 
+        if not factors:
+            raise ValueError("Kronecker needs one matrix per state variable, such as Kronecker(wear, price).")
         self.factors = tuple(as_operator(factor) for factor in factors)
 
     def _shape(self) -> tuple[int, Any]:

@@ -27,7 +27,10 @@ def as_operator(matrix: Any, detect: bool = True) -> Operator:
     if hasattr(matrix, "nse"):
         _require_square(matrix.shape)
         if is_traced(matrix) or not detect:
-            return Sparse(matrix.indices[:, 0], matrix.indices[:, 1], matrix.data, matrix.shape[0])
+            # JAX pads a sparse matrix with entries that lie outside it.
+            real = (matrix.indices < matrix.shape[0]).all(axis=1)
+            rows, columns = (matrix.indices * real[:, None]).T
+            return Sparse(rows, columns, matrix.data * real, matrix.shape[0])
         inside = (np.asarray(matrix.indices) < matrix.shape[0]).all(axis=1)
         places = tuple(np.asarray(matrix.indices)[inside].T)
         matrix = scipy.sparse.coo_array((np.asarray(matrix.data)[inside], places), shape=matrix.shape)
