@@ -1,5 +1,6 @@
 """An estimate."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,11 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ddcjax.errors import InputError, require_known
 from ddcjax.estimation.covariance import standard_deviations
-from ddcjax.estimation.linearisation import Layout, Point
+from ddcjax.estimation.exports import Objective, log_density
+from ddcjax.estimation.linearisation import Layout, Point, multipliers_at
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.search import Settings
 from ddcjax.runtime.compiling import compiled
-from ddcjax.runtime.packing import Packing, Params
+from ddcjax.runtime.packing import Packing, Params, plain
 from ddcjax.runtime.results import Result, live
 from ddcjax.runtime.tracing import Stamped, stamp
 from ddcjax_kernels.arrays import is_traced
@@ -55,6 +57,7 @@ class Fit(Result):
     message: str = eqx.field(static=True, default="")
     # A stored fit has no problem to compute these from, so they are filled in when it is saved.
     covariances: dict[str, Any] | None = eqx.field(default=None, repr=False)
+    constraint_multipliers: Any = eqx.field(default=None, repr=False)
     remarks: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
     problem: AbstractProblem = live()
     point: Point = live()
@@ -82,6 +85,30 @@ class Fit(Result):
         """The solution of the constraint: the value function, for a dynamic model. None if there is none."""
         equations = self.live_problem().equations()
         return None if equations is None else equations.reported(self.all_params, self.point.state)
+
+    @property
+    def multipliers(self) -> Float[np.ndarray, " state"] | None:
+        """The Lagrange multipliers of the constraint v = f(v), or None if there is no constraint.
+
+        Each is the fall in the criterion (the gain in log-likelihood) per unit added to that entry of f.
+        """
+        if self.problem is None or self.problem.equations() is None:
+            return self.constraint_multipliers
+        return plain(_multipliers(self.stamped(), self.point, self.layout))
+
+    def objective(self) -> Objective:
+        """The criterion with its gradient and Hessian, as NumPy functions for SciPy or optimagic."""
+        return Objective(self)
+
+    def log_density(
+        self, log_prior: Callable[[Params], Any] | None = None, *, scale: float | None = None
+    ) -> Callable[[Any], Float[Array, ""]]:
+        """A JAX function of the estimated parameters, for a sampler such as BlackJAX.
+
+        It takes a dict like `params` or a vector, and gives -scale * criterion + log_prior(p). It is -inf
+        outside the fit's bounds and where the model cannot be solved. `scale` is 1 for a likelihood.
+        """
+        return log_density(self, log_prior, scale)
 
     @property
     def _packing(self) -> Packing:
@@ -140,7 +167,8 @@ class Fit(Result):
 
     def stored_fields(self) -> dict[str, Any]:
         covariances = {kind: self.covariance(kind) for kind in self.error_kinds()}
-        return super().stored_fields() | {"covariances": covariances, "remarks": self._remarks()}
+        computed = {"constraint_multipliers": self.multipliers, "remarks": self._remarks()}
+        return super().stored_fields() | {"covariances": covariances} | computed
 
     def _remarks(self) -> tuple[str, ...]:
         return self.remarks if self.problem is None else tuple(self.problem.notes(self))
@@ -205,3 +233,10 @@ def require_fit(fit: Any) -> None:
 @compiled(2, 3)
 def _parts(problem: Stamped[AbstractProblem], point: Point, layout: Layout, kind: str) -> dict[str, Array]:
     return problem.open().covariance_parts(kind, layout, point)
+
+
+@compiled(2)
+def _multipliers(stamped: Stamped[AbstractProblem], point: Point, layout: Layout) -> Float[Array, " state"]:
+    problem, params = stamped.open(), layout.params(point)
+    jacobian = problem.equations().factorise(params, point.state)  # type: ignore[union-attr]
+    return multipliers_at(problem, params, point.state, jacobian)

@@ -13,8 +13,9 @@ import threading
 import time
 import uuid
 from collections import deque
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import count
 from typing import Any, NamedTuple
@@ -62,6 +63,27 @@ def as_executor(given: Any) -> Executor:
             f"ProcessPoolExecutor(4); got {given!r:.60}."
         )
     return executor
+
+
+@contextmanager
+def connected(address: str, timeout: float = 10) -> Iterator[Executor]:
+    """An executor on the Dask scheduler at `address`, such as "tcp://head-node:8786"."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("A scheduler needs Dask. Install it with: pip install 'ddcjax[cluster]'") from error
+    # Given no address, Dask would start a cluster of its own.
+    if not isinstance(address, str) or not address.strip():
+        raise InputError(f"The scheduler's address must look like tcp://HOST:PORT, not {address!r}.")
+    try:
+        client = Client(address.strip(), timeout=timeout, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Check that it runs, and give the address that "
+            "it printed, such as tcp://HOST:8786."
+        ) from error
+    with client:
+        yield as_executor(client)
 
 
 def on_executor(task: Task, spans: list[Span], executor: Executor) -> Finished:
