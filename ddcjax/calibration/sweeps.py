@@ -15,7 +15,7 @@ from ddcjax.errors import InputError, require_known
 from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.estimation.grids import Grid, GridTask, find_anchors
 from ddcjax.estimation.reestimation import Reestimator
-from ddcjax.runtime.blocks import run_blocks
+from ddcjax.runtime.blocks import check_options, run_blocks
 from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.results import Result
 from ddcjax.runtime.tracing import digest
@@ -187,6 +187,7 @@ def sweep(
     points, errors = Grid.of(fit, grid), fit.error_kind(errors)
     reestimator = Reestimator(fit, targets, errors=errors)
     fingerprint = digest(reestimator.fingerprint, points.positions, points.axes)
+    check_options(store, fingerprint, points.size, executor)
     task = GridTask(reestimator, points, find_anchors(reestimator, points))
     found = run_blocks(
         task,

@@ -220,7 +220,9 @@ class WelfareChange(Target):
         weights, sizes = self.weights, (len(before.value), len(after.value))
         if isinstance(weights, str):
             weights = (
-                before.stationary_distribution() if weights == "stationary" else np.ones(sizes[0]) / sizes[0]
+                before.stationary_distribution()
+                if weights == "stationary"
+                else scenarios[0].model.mean_weights()
             )
         weights_after = weights if self.weights_after is None else self.weights_after
         if (len(weights), len(weights_after)) != sizes:
@@ -228,10 +230,13 @@ class WelfareChange(Target):
                 f"The model has {sizes[0]} states before the change and {sizes[1]} after it, but the weights have "
                 f"{len(weights)} and {len(weights_after)}. If those sizes differ, give weights=(before, after)."
             )
+        relative = weights_after @ after.relative_value - weights @ before.relative_value
+        # A finite horizon has no gain, and may have beta = 1.
+        beta, beta_after = (0.0 if each.model.horizon else each.params["beta"] for each in scenarios)
         # Two values near beta = 1 are large and close, so subtract before dividing by 1 - beta.
-        beta, beta_after = (scenario.params["beta"] for scenario in scenarios)
-        level = (after.gain - before.gain + before.gain * (beta_after - beta) / (1 - beta)) / (1 - beta_after)
-        return level + weights_after @ after.relative_value - weights @ before.relative_value
+        return relative + (after.gain - before.gain + before.gain * (beta_after - beta) / (1 - beta)) / (
+            1 - beta_after
+        )
 
 
 class ChoiceProbability(Target):

@@ -128,11 +128,11 @@ def increments(
     reset: Sequence[str] | str = (),
     step_after_reset: bool = True,
     reset_from: int | None = None,
-) -> Increments:
+) -> Increments | tuple[Operator, ...]:
     """Estimate transitions in which the state rises by 0, 1, 2, ... with the same chances everywhere.
 
     Args:
-        data: A panel, or the counts of each step.
+        data: A panel, or the counts of each step. Numbers that sum to one are taken as known probabilities.
         n_states: The number of states. A step past the last one ends in it.
         actions: The model's action names.
         reset: The actions that send the state back to 0.
@@ -152,7 +152,10 @@ def increments(
         raise InputError(
             f"Give one count for each step 0, 1, 2, ..., not a table of shape {counts.total.shape}."
         )
-    return Increments(counts.total, _source(data, counts), actions, n_states, reset, step_after_reset)
+    found = Increments(counts.total, _source(data, counts), actions, n_states, reset, step_after_reset)
+    # As counts they would be a sample of one move, and errors that include the first stage would be huge.
+    known = not isinstance(data, Panel | Counts) and abs(counts.total.sum() - 1) < 0.01
+    return found.operators() if known else found
 
 
 def frequencies(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ddcjax.data import Panel
+from ddcjax.dynamic.ageing import Ageing
 from ddcjax.dynamic.model import Model
 from ddcjax.dynamic.solution import solve
 from ddcjax.errors import InputError
@@ -60,6 +61,8 @@ def _chain(first: Sampler, second: Callable[[Array, States, States], States]) ->
 
 def _sampler(operator: Operator) -> Sampler:
     """Draws next states. A structured operator is never made dense."""
+    if isinstance(operator, Ageing):
+        return operator.sampler(_sampler)
     if isinstance(operator, Terminal):
         return lambda key, states: jnp.full_like(states, -1)
     size, parts = operator.in_size(), summands(operator)

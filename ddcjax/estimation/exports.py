@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ddcjax.errors import ConvergenceWarning, InputError, require_known, warn
 from ddcjax.estimation.linearisation import Layout, Point
 from ddcjax.estimation.problem import AbstractProblem
-from ddcjax.estimation.search import _evaluate as evaluate
+from ddcjax.estimation.search import evaluate
 from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import as_numbers
 from ddcjax.runtime.tracing import Stamped

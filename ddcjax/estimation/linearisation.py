@@ -102,11 +102,13 @@ def curvature_along(
     state: State,
     moves: Float[Array, "1+varied state"],
     size: int,
+    separable: bool = False,
 ) -> tuple[Float[Array, ""], Float[Array, " free"], Float[Array, "free 1+varied"]]:
     """A function's value, its partial gradient in the first `size` parameters, and second derivatives.
 
     `moves` holds the state's correction and then its tangents. Each second derivative is taken along one
-    estimated parameter with its tangent, and along one of the moves with its parameter.
+    estimated parameter with its tangent, and along one of the moves with its parameter. A function is
+    `separable` if its slope in the state depends on neither the state nor the estimated parameters.
     """
     slopes = jax.value_and_grad(function, (0, 1))
 
@@ -117,7 +119,8 @@ def curvature_along(
     value, gradient, direct, through_state = jax.vmap(along, out_axes=(None, None, 0, 0))(
         jnp.eye(size, len(varied)), moves[1 : size + 1]
     )
-    return value, gradient[:size], jnp.pad(direct, ((0, 0), (1, 0))) + inner_products(through_state, moves)
+    second = jnp.pad(direct, ((0, 0), (1, 0)))
+    return value, gradient[:size], second if separable else second + inner_products(through_state, moves)
 
 
 def _unconstrained(

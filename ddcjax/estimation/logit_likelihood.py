@@ -14,6 +14,7 @@ from ddcjax.dynamic.equations import State
 from ddcjax.dynamic.model import Model
 from ddcjax.estimation.choice_problem import log_likelihood
 from ddcjax.estimation.linearisation import Layout, Linearisation, Point, curvature_along
+from ddcjax.runtime.tracing import Function
 from ddcjax_kernels.choice import logit, sum_over_actions
 from ddcjax_kernels.linear import inner_products
 from ddcjax_kernels.policy import Policy, continuation, relative
@@ -49,7 +50,10 @@ def linearise_logit(
     total = jax.vmap(ahead)(moves) + jnp.concatenate([jnp.zeros_like(direct[:1]), direct])
     gradient = jax.vmap(lambda each: sum_over_actions(excess * each).sum())(total[1 : size + 1])
     weights = excess - multipliers * probabilities
-    bend = curvature_along(lambda *at: (weights * values_at(*at)).sum(), varied, state, moves, size)[2]
+    separable = "beta" not in layout.free.names and not isinstance(model.transitions, Function)
+    bend = curvature_along(
+        lambda *at: (weights * values_at(*at)).sum(), varied, state, moves, size, separable
+    )[2]
     second = bend + _covariances(total, probabilities, visits - multipliers, size)
     criterion = multipliers @ residual - log_likelihood(counts, choice.log_probabilities)
     return Linearisation(criterion, gradient + second[:, 0], second[:, 1:], moves[0], moves[1:])

@@ -50,6 +50,18 @@ def stamp_targets(
     return stamped, targets.packing(fit, values), tuple(len(state) for state in states)
 
 
+def _inputs_of(fit: Fit) -> list[Any]:
+    """What re-estimates depend on: the problem, its bounds, which optimum was found, and each unit's counts."""
+    sample, inputs = (
+        fit.problem.sample(),
+        [fit.fingerprint, fit.settings, [f"{x:.5e}" for x in fit.point.free]],
+    )
+    for counts in sample.tables.values() if sample else ():
+        rows = counts.by_unit
+        inputs += [counts.squared, None if rows is None else (rows.data, rows.indices, rows.indptr)]
+    return inputs
+
+
 class Reestimator:
     """Re-estimates a fit at other fixed values, on other data, or both.
 
@@ -76,7 +88,7 @@ class Reestimator:
         self.lanes, self._is_small = lanes_for(largest), largest <= SMALL
         self.block = max(self.lanes, _BLOCK) if self._is_small else self.lanes
         self.fingerprint = digest(
-            fit.fingerprint, self._targets.fingerprint(), self.packing.labels, derivatives, errors
+            _inputs_of(fit), self._targets.fingerprint(), self.packing.labels, derivatives, errors
         )
         # NaN tells a counterfactual to start cold.
         self.start = np.concatenate([fit.point.free, fit.point.state, np.full(sum(sizes), np.nan)])

@@ -123,7 +123,7 @@ class _Progress(NamedTuple):
     running: Array
 
 
-def _evaluate(
+def evaluate(
     problem: "AbstractProblem", layout: Layout, point: Point
 ) -> tuple[Point, Linearisation, Array, Array]:
     equations, solved = problem.equations(), jnp.array(True)
@@ -150,7 +150,7 @@ def search(problem: "AbstractProblem", layout: Layout, start: Point, settings: S
 
     def advance(now: _Progress) -> _Progress:
         first, before = now.outcome.steps < 0, now.outcome.point
-        trial, found, solved, finite = _evaluate(problem, layout, now.trial)
+        trial, found, solved, finite = evaluate(problem, layout, now.trial)
         gain = now.local.criterion - found.criterion
         unseeable = (now.last_size <= _TINY_STEP) | (
             jnp.abs(gain) + jnp.abs(now.promised) <= _NOISE * jnp.abs(found.criterion)

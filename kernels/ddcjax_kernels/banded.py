@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ddcjax_kernels.arrays import shifted
+from ddcjax_kernels.chunked import by_platform
 
 Rows = Float[Array, "rows states"]
 
@@ -42,8 +43,12 @@ def _recurrence(reverse: bool) -> Any:
     return run
 
 
+def _scanned(weights: list[Array], rows: Rows, reverse: bool) -> Rows:
+    return _recurrence(reverse)(jnp.stack(weights, axis=1), rows.T).T
+
+
 def _substitute(weights: list[Array], rows: Rows, reverse: bool) -> Rows:
-    return _recurrence(reverse)(jnp.stack(weights, axis=1), rows.T).T if weights else rows
+    return by_platform(_scanned, weights, rows, reverse) if weights else rows
 
 
 class BandFactors(NamedTuple):
