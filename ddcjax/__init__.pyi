@@ -39,6 +39,7 @@ from .estimation.mpec import MPEC as MPEC
 from .estimation.nfxp import NFXP as NFXP
 from .estimation.npl import NPL as NPL
 from .estimation.problem import Problem as Problem
+from .estimation.profile import profile_likelihood as profile_likelihood
 from .inference import bootstrap as bootstrap
 from .inference import monte_carlo as monte_carlo
 from .runtime.storage import load as load

@@ -113,8 +113,8 @@ def are_probabilities(
     return valid
 
 
-def check_stationary(operators: Sequence[Operator], available: Any) -> None:
-    """The state must settle into one distribution, wherever it starts."""
+def check_stationary(operators: Sequence[Operator], available: Any) -> Bool[np.ndarray, " states"]:
+    """The state must settle into one distribution, wherever it starts. Return where it may then be."""
     if isinstance(operators[0], Ageing):
         raise InputError("With a finite horizon there is no long run, and so no stationary distribution.")
     if any(isinstance(operator, Terminal) for operator in operators):
@@ -124,7 +124,7 @@ def check_stationary(operators: Sequence[Operator], available: Any) -> None:
     if len(available) > MAX_DENSE_STATES and not all(
         isinstance(each, Banded | Sparse | Dense) for each in operators
     ):
-        return  # Listing the moves could take more memory than the model.
+        return np.ones(len(available), bool)  # Listing the moves could take more memory than the model.
     moves = sum(
         scipy.sparse.diags_array(available[:, a] * 1.0) @ as_sparse(each) for a, each in enumerate(operators)
     )
@@ -137,3 +137,4 @@ def check_stationary(operators: Sequence[Operator], available: Any) -> None:
             f"The stationary distribution is not unique: states {first} and {second} never reach each other. "
             "Give the weights of the states as an array."
         )
+    return group == closed[0]

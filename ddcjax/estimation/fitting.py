@@ -17,8 +17,11 @@ from ddcjax.errors import (
     warn,
 )
 from ddcjax.estimation.choice_problem import ModelProblem
+from ddcjax.estimation.covariance import standard_deviations
 from ddcjax.estimation.fit import Fit, stamp_problem
 from ddcjax.estimation.linearisation import Layout, Point
+from ddcjax.estimation.mixture import Mixture
+from ddcjax.estimation.mixture_search import best_of_starts
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.search import Outcome, Settings, Status
 from ddcjax.runtime.compiling import compiled
@@ -28,6 +31,13 @@ from ddcjax_kernels.arrays import frozen, is_traced
 from ddcjax_kernels.linear import factorise_dense
 from ddcjax_kernels.roots import implicit
 
+# With a larger standard error, a 95% interval for beta is more than half as wide as [0, 1].
+_WEAK_BETA_ERROR = 0.125
+_BETA_ADVICE = (
+    " Choices reveal beta only through states that differ in their future but not in their utility, or through "
+    "the form given to utility. See profile_likelihood, or fix beta and sweep it."
+)
+
 
 def estimate(
     problem: AbstractProblem,
@@ -35,6 +45,7 @@ def estimate(
     fixed: Mapping[str, Any] | None = None,
     *,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    solver: Any = None,
     tolerance: float = 1e-9,
     max_steps: int = 300,
     throw: bool = True,
@@ -49,6 +60,9 @@ def estimate(
         start: The estimated parameters and where their search starts.
         fixed: The other parameters.
         bounds: (lower, upper) for any estimated parameter, with None for an open side.
+        solver: A minimiser to use in place of Newton's method in a trust region: an Optimistix one, such
+            as `optimistix.BFGS(rtol=1e-9, atol=1e-9)`, or one of jaxopt's, such as `jaxopt.LBFGSB` or
+            `jaxopt.LBFGSB(None, tol=1e-6)`. Its answer must pass the same test of convergence.
         tolerance: The largest relative Newton step at which the search ends.
         max_steps: The most trial points.
         throw: Whether a failure raises `ConvergenceError`. If not, it warns and returns the last point.
@@ -74,7 +88,18 @@ def estimate(
     settings = Settings(*limits, np.float64(tolerance), np.int64(as_count(max_steps, "max_steps")))  # type: ignore[arg-type]
     point = Point(layout.free.pack(start), layout.fixed.pack(fixed), problem.initial_state(params))
 
-    outcome = run_search(frozen(stamped), frozen(point), settings, layout)
+    def search(start: Point, limits: Settings = settings) -> Outcome:
+        return run_search(frozen(stamped), frozen(start), limits, layout)
+
+    shortfall = ""
+    if solver is not None:
+        from ddcjax.estimation.solvers import search_with
+
+        outcome, shortfall = search_with(solver, frozen(stamped), frozen(point), settings, layout, search)
+    elif isinstance(problem, Mixture):
+        outcome, problem = best_of_starts(problem, point, settings, layout, search)
+    else:
+        outcome = search(point)
     traced = is_traced((stamped, point, outcome))
     outcome = (
         _differentiable(problem, layout, point.fixed, frozen(outcome)) if traced else jax.device_get(outcome)
@@ -91,7 +116,9 @@ def estimate(
         estimator=problem.name(),
         likelihood=problem.likelihood,
         errors=problem.covariance_kinds()[0],
-        message="" if traced else _explain(outcome, layout.free),
+        message=""
+        if traced
+        else shortfall or _explain(outcome, layout.free) + _beta_advice(problem, outcome, layout.free),
         fingerprint=""
         if traced
         else stamped.fingerprint(layout.free.labels, layout.fixed.labels, point.fixed),
@@ -121,7 +148,26 @@ def _report(fit: Fit, status: Status, throw: bool) -> None:
             raise ConvergenceError(fit.message, fit)
         warn(fit.message, ConvergenceWarning)
     elif fit.bound_message():
-        warn(fit.bound_message(), ValidityWarning)
+        on_beta = any(fit.at_bound & _is_beta(fit.problem, fit.layout.free))
+        warn(fit.bound_message() + _BETA_ADVICE * on_beta, ValidityWarning)
+    elif (is_beta := _is_beta(fit.problem, fit.layout.free)).any():
+        error = standard_deviations(fit.covariance())[is_beta].max()
+        if not error <= _WEAK_BETA_ERROR:
+            warn(
+                f"beta is weakly identified: its standard error is {error:.3g}.{_BETA_ADVICE}",
+                ValidityWarning,
+            )
+
+
+def _is_beta(problem: AbstractProblem, free: Packing) -> np.ndarray:
+    """Which entries of the estimates are a dynamic model's discount factor."""
+    is_dynamic = isinstance(problem, ModelProblem)
+    return np.array([is_dynamic and label.partition("[")[0] == "beta" for label in free.labels])
+
+
+def _beta_advice(problem: AbstractProblem, outcome: Outcome, free: Packing) -> str:
+    stopped = outcome.status in (Status.NOT_IDENTIFIED, Status.OUT_OF_STEPS, Status.STALLED)
+    return _BETA_ADVICE * bool(stopped and any(outcome.suspects & _is_beta(problem, free)))
 
 
 def _box(
