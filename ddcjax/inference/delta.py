@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ddcjax.dynamic.equations import State
+from ddcjax.dynamic.estimated import EstimatedTransitions
 from ddcjax.errors import ConvergenceError, ValidityWarning, require_known, warn
-from ddcjax.estimation.covariance import from_counts, invert, standard_deviations
+from ddcjax.estimation.choice_problem import ModelProblem
+from ddcjax.estimation.covariance import Sample, from_counts, invert, standard_deviations
 from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.estimation.linearisation import Layout, Point
 from ddcjax.estimation.reestimation import Analysis, stamp_targets
@@ -144,8 +146,10 @@ def propagate(fit: Fit, targets: Any, errors: str) -> DeltaMethod:
         jacobian = jacobian[:, [*range(size), *uncertain]]
     with np.errstate(invalid="ignore"):
         covariance = jacobian @ covariance @ jacobian.T
-        takes_model = problem.dynamic_model() is not None and any(analysis.open()[0].slots)
-        if errors in _WITH_FIRST_STAGE and takes_model and "transitions" in problem.statistics():
+        is_estimated = isinstance(problem, ModelProblem) and isinstance(
+            problem.model.transitions, EstimatedTransitions
+        )
+        if errors in _WITH_FIRST_STAGE and is_estimated and any(analysis.open()[0].slots):
             covariance += _direct_error(fit, analysis, jacobian, states, errors)
     fingerprint = digest(analysis.fingerprint(fit.fingerprint), errors)
     return DeltaMethod(packing.unpack(vector), covariance, errors, fingerprint=fingerprint)
@@ -163,22 +167,17 @@ def _direct_error(
         _count_slopes(analysis, fit.point, states, fit.layout, errors, len(jacobian))
     )
     response = -jacobian @ invert(np.asarray(fit.hessian))
-    # A cell that holds no count may have no slope.
-    through = {
-        name: np.tensordot(response, np.where(table > 0, slopes[name], 0), 1)
-        for name, table in fit.problem.statistics().items()
-    }
-    whole = through | {"transitions": through["transitions"] + direct}
-    after, before = (
-        from_counts(
-            "cluster" if errors == "cluster" else "sandwich",
-            np.eye(len(jacobian)),
-            each,
-            fit.problem.sample(),
-            {},
+    tables, through = {}, {}
+    for name, counts in fit.problem.sample().tables.items():  # type: ignore[union-attr]
+        role = name if name == "transitions" else "choices"
+        # A cell that holds no count may have no slope.
+        tables[role], through[role] = (
+            counts,
+            np.tensordot(response, np.where(counts.total > 0, slopes[name], 0), 1),
         )
-        for each in (whole, through)
-    )
+    whole = through | {"transitions": through["transitions"] + direct}
+    kind, identity = "cluster" if errors == "cluster" else "sandwich", np.eye(len(jacobian))
+    after, before = (from_counts(kind, identity, each, Sample(tables), {}) for each in (whole, through))
     return after - before
 
 

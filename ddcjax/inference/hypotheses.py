@@ -115,6 +115,8 @@ def likelihood_ratio_test(
             "An estimate or the hypothesis lies on a bound, where the statistic is not chi-square.",
             ValidityWarning,
         )
+    if len({getattr(each.problem, "types", 1) for each in (fit, restricted)}) > 1:
+        warn("Between different numbers of types the statistic is not chi-square.", ValidityWarning)
     return ChiSquareTest(
         max(statistic, 0.0),
         as_count(degrees_of_freedom, "degrees_of_freedom"),
@@ -128,15 +130,15 @@ def _require_same_data(fit: Fit, restricted: Fit) -> None:
         raise InputError(
             "Only one of these likelihoods covers the moves of the state. Use one estimator for both."
         )
-    samples = [each.problem.sample() for each in (fit, restricted)]
-    choices = [sample.tables["choices"] for sample in samples if sample and "choices" in sample.tables]
-    if any(counts.squared is not None for counts in choices):
+    one, other = (sample.tables if (sample := each.problem.sample()) else {} for each in (fit, restricted))
+    if any(counts.squared is not None for counts in (*one.values(), *other.values())):
         raise InputError("With sampling weights the likelihood ratio is not chi-square. Use wald_test.")
-    # The states of the two models may differ, so only each action's total is compared.
-    if len(choices) == 2:
-        one, other = (counts.total for counts in choices)
-        one, other = (one, other) if one.shape == other.shape else (one.sum(axis=0), other.sum(axis=0))
-        if one.shape != other.shape or not np.allclose(one, other, rtol=1e-12, atol=0):
+    for name in (one.keys() & other.keys()) - {"transitions"}:
+        first, second = one[name].total, other[name].total
+        if first.shape != second.shape:
+            # The two models have different states, so only each action's total can be compared.
+            first, second = first.sum(axis=0), second.sum(axis=0)
+        if first.shape != second.shape or not np.allclose(first, second, rtol=1e-12, atol=0):
             raise InputError("The two fits hold different choices. Estimate both on the same data.")
 
 

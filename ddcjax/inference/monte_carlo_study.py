@@ -96,8 +96,8 @@ def monte_carlo(
 
     fingerprint = digest(reestimator.fingerprint, task.fingerprint, seed, datasets, true)
     with warnings.catch_warnings():
-        # Active bounds are counted in one warning below.
-        warnings.filterwarnings("ignore", "A bound is active", ValidityWarning)
+        # Every data set would repeat what the fit has said. Active bounds are counted below.
+        warnings.simplefilter("ignore", ValidityWarning)
         found = run_blocks(
             task,
             datasets,

@@ -5,7 +5,7 @@ intercept + slope * x, less `entry_cost` if the firm was out last period. Being 
 `exit_cost` if it was in. State x - 1 is a firm that was out, and state K + x - 1 one that was in.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 import ddcjax as dj
 from ddcjax.errors import require_known
+from ddcjax.runtime.packing import as_numbers
 
 ACTIONS = ("out", "in")
 
@@ -110,3 +111,33 @@ def simulate(
         require_known(name, TRUTH | FIXED, "parameter")
     values, initial = {**TRUTH, **FIXED, **(params or {})}, initial_distribution(levels)
     return dj.simulate(model(levels=levels), values, units=units, periods=periods, seed=seed, initial=initial)
+
+
+def simulate_types(
+    entry_costs: Sequence[float],
+    shares: Sequence[float],
+    *,
+    units: int = 1000,
+    periods: int = 100,
+    seed: int = 0,
+) -> dj.Panel:
+    """A panel in which each firm draws its entry cost once, with these probabilities."""
+    weights = as_numbers(shares, "shares")
+    if (
+        weights.ndim != 1
+        or np.shape(entry_costs) != weights.shape
+        or (weights < 0).any()
+        or abs(weights.sum() - 1) > 1e-9
+    ):
+        raise dj.InputError(
+            f"shares must hold one probability for each entry cost and sum to one, not be {shares}."
+        )
+    # Each firm keeps one of its histories, so the types can share their random numbers.
+    panels = [simulate({"entry_cost": cost}, units=units, periods=periods, seed=seed) for cost in entry_costs]
+    kind = np.random.default_rng(seed).choice(len(panels), units, p=weights)[panels[0].unit]
+    state, choice = (
+        np.choose(kind, [getattr(each, name) for each in panels]) for name in ("state", "choice")
+    )
+    return dj.Panel(
+        unit=panels[0].unit, period=panels[0].period, state=state, choice=choice, choice_labels=ACTIONS
+    )

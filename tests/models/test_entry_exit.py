@@ -40,12 +40,21 @@ def test_the_estimated_chain_pools_all_moves():
     np.testing.assert_array_equal(np.bincount(cells.ravel()), moves.ravel())
 
 
+def test_a_firm_keeps_its_type():
+    mixed = entry_exit.simulate_types([-2.0, 50.0], [0.3, 0.7], units=200, periods=20).choice.reshape(200, 20)
+    keen = entry_exit.simulate({"entry_cost": -2.0}, units=200, periods=20).choice.reshape(200, 20)
+    enters = mixed.any(axis=1)
+    np.testing.assert_array_equal(mixed[enters], keen[enters])
+    assert enters.mean() == pytest.approx(0.3, abs=0.08)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: entry_exit.model(levels=1), "at least 2"),
         (lambda: entry_exit.model(np.eye(5)), "Panel, or Counts"),
         (lambda: entry_exit.simulate({"entry": 2.0}), "entry_cost"),
+        (lambda: entry_exit.simulate_types([1, 2], [0.5, 0.6]), "sum to one"),
     ],
 )
 def test_bad_input(call, message):
