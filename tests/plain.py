@@ -13,8 +13,40 @@ def solve(utility, transitions, beta):
         values = utility + beta * (transitions @ value).T
         probabilities = softmax(values, axis=1)
         moves = np.einsum("sa,ast->st", probabilities, transitions)
-        value = value - np.linalg.solve(np.eye(len(value)) - beta * moves, value - logsumexp(values, axis=1))
-    return value, probabilities
+        step = np.linalg.solve(np.eye(len(value)) - beta * moves, value - logsumexp(values, axis=1))
+        value = value - step
+        if np.abs(step).max() < 1e-9 * (1 + np.abs(value).max()):
+            return value, softmax(utility + beta * (transitions @ value).T, axis=1)
+    raise AssertionError("The plain solver did not converge.")
+
+
+def scores(features, transitions, beta, theta):
+    """The choice probabilities, and the slopes of their logs in theta, for the utility features @ theta."""
+    probabilities = solve(features @ theta, transitions, beta)[1]
+    moves = np.einsum("sa,ast->st", probabilities, transitions)
+    slopes = np.linalg.solve(
+        np.eye(len(moves)) - beta * moves, np.einsum("sa,sak->sk", probabilities, features)
+    )
+    slopes = features + beta * np.einsum("ast,tk->sak", transitions, slopes - slopes[0])
+    return probabilities, slopes - np.einsum("sa,sak->sk", probabilities, slopes)[:, None]
+
+
+def estimate(features, transitions, beta, counts, theta):
+    """Maximum likelihood by Fisher scoring, from a start that is close."""
+    for _ in range(200):
+        probabilities, slopes = scores(features, transitions, beta, theta)
+        information = np.einsum("s,sa,sak,sal->kl", counts.sum(axis=1), probabilities, slopes, slopes)
+        step = np.linalg.solve(information, np.einsum("sa,sak->k", counts, slopes))
+        theta = theta + step
+        if np.abs(step).max() < 1e-10:
+            return theta
+    raise AssertionError("The plain estimator did not converge.")
+
+
+def derivative(function, x, step):
+    """A central difference whose error is of fourth order in the step."""
+    near, far = (function(x + each) - function(x - each) for each in (step, 2 * step))
+    return (8 * near - far) / (12 * step)
 
 
 def stationary(probabilities, transitions):

@@ -196,7 +196,7 @@ def sensitivity(fit: Fit, targets: Any = None, *, method: str = "exact") -> Sens
 
 def _why_invalid(found: dict[str, Any], packing: Packing, fixed: Packing) -> str:
     if not found["positive"]:
-        return "The derivatives are not valid: the system for them is singular, so the estimates are not locally unique."
+        return "The derivatives are not valid: their system is singular, so the estimates are not locally unique."
     if names := not_finite(packing, found["derivative"].T):
         by = not_finite(fixed, found["derivative"])
         return f"The derivative of {', '.join(names)} in {', '.join(by)} is not valid: the model is not smooth there."

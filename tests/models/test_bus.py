@@ -7,6 +7,7 @@ import pytest
 
 import ddcjax as dj
 from ddcjax.models import bus
+from tests import plain
 
 # beta, RC, MC, P, W, and the elasticities of the last four in beta.
 LAU = """
@@ -25,9 +26,18 @@ SUBSIDY = dj.Counterfactual(params=lambda p: p | {"MC": 0.9 * p["MC"]})
 TARGETS = {"P": SUBSIDY.choice_probability(state=89, action="replace"), "W": SUBSIDY.welfare_change()}
 
 
-def assert_rounds_to(found, printed):
+def assert_rounds_to(found, printed, units=0.5):
     for number, text in zip(found, printed, strict=True):
-        assert abs(number - float(text)) <= 0.5 * 10.0 ** Decimal(text).as_tuple().exponent, (number, text)
+        assert abs(number - float(text)) <= units * 10.0 ** Decimal(text).as_tuple().exponent, (number, text)
+
+
+def columns(result):
+    return list(result.value.values()), [each["beta"] for each in result.elasticity.values()]
+
+
+@pytest.fixture(scope="module")
+def path():
+    return dj.sweep(bus.fit(), {"beta": np.arange(10_000) / 1e4}, TARGETS)
 
 
 @pytest.mark.parametrize(
@@ -62,18 +72,32 @@ def test_the_cubic_fits_at_least_as_well_as_the_quadratic():
     assert bus.fit([4], "rust", cost="cubic").log_likelihood > -163.402264
 
 
+def plain_row(beta, start):
+    """RC, MC, P and W, by plain NumPy."""
+    choices, increments = bus.counts()
+    transitions, features = plain.bus_transitions(increments.total, "lau"), np.zeros((90, 2, 2))
+    features[:, 1, 0], features[:, 0, 1] = -1, -1e-3 * np.arange(1, 91)
+    theta = plain.estimate(features, transitions, beta, choices.total, start)
+    before, after = (plain.solve(features @ each, transitions, beta) for each in (theta, theta * [1, 0.9]))
+    return np.array([*theta, after[1][89, 1], np.mean(after[0] - before[0])])
+
+
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0])
-def test_lau_table_1_by_sensitivity(row):
-    local = dj.sensitivity(bus.fit(beta=float(row[0])), TARGETS)
-    assert_rounds_to([*local.value.values(), *(each["beta"] for each in local.elasticity.values())], row[1:])
+def test_lau_table_1(row, path):
+    beta = float(row[0])
+    local = dj.sensitivity(bus.fit(beta=beta), TARGETS)
+    values, elasticities = (np.array(each) for each in columns(local))
+    assert_rounds_to(values, row[1:5])
+    # The table's elasticities are coarse finite differences, so a finer one settles their last digit.
+    assert_rounds_to(elasticities, row[5:], units=1)
+    slopes = plain.derivative(lambda each: plain_row(each, values[:2]), beta, 0.01 * min(1 - beta, 0.1))
+    np.testing.assert_allclose(elasticities, slopes * beta / values, rtol=1e-5)
+    on_path = np.array(columns(path))[..., round(beta * 1e4)]
+    np.testing.assert_allclose(on_path, [values, elasticities], rtol=1e-7)
 
 
-def test_lau_table_1_by_sweep():
-    path = dj.sweep(bus.fit(), {"beta": np.arange(10_000) / 1e4}, TARGETS)
+def test_lau_errors_along_the_sweep(path):
     assert path.converged.all()
-    columns = np.column_stack([*path.value.values(), *(each["beta"] for each in path.elasticity.values())])
-    for row in ROWS:
-        assert_rounds_to(columns[round(float(row[0]) * 1e4)], row[1:])
     assert_rounds_to([path.standard_error[name][-1] for name in ("RC", "MC")], ["1.381", "0.553"])
 
 
