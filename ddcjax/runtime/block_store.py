@@ -78,12 +78,16 @@ class BlockStore:
                 raise InputError(f"{self.path} holds a saved result, and is not a store of blocks.")
             if file.attrs["fingerprint"] != self.identity or len(file["checksum"]) != self.count:
                 then, now = json.loads(file.attrs["versions"]), library_versions()
-                changed = [f"{name} {then.get(name)}" for name in ("ddcjax", "jax") if then.get(name) != now[name]]
+                changed = [
+                    f"{name} {then.get(name)}" for name in ("ddcjax", "jax") if then.get(name) != now[name]
+                ]
                 raise InputError(
                     f"The store {self.path} was made from other data, another model, another grid or other "
                     f"options{', or differs because it was made with ' * bool(changed)}{' and '.join(changed)}."
                 )
-            if not all(each.id.get_offset() or not each.size for each in (file["checksum"], *file["points"].values())):
+            if not all(
+                each.id.get_offset() or not each.size for each in (file["checksum"], *file["points"].values())
+            ):
                 raise InputError(f"The store {self.path} was compressed or rewritten by another program.")
             self.columns = {name: _Column.of(dataset) for name, dataset in file["points"].items()}
             self.checksum = _Column.of(file["checksum"])
@@ -93,7 +97,9 @@ class BlockStore:
             # The space has its place at once, but takes no room on disk until it is written.
             early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            group.create_dataset(name, (self.count, *like.shape[1:]), like.dtype, dcpl=early, fill_time="never")
+            group.create_dataset(
+                name, (self.count, *like.shape[1:]), like.dtype, dcpl=early, fill_time="never"
+            )
 
         with created(self.path, self.identity) as file:
             reserve(file, "checksum", np.zeros(1, "<u4"))
@@ -137,7 +143,9 @@ class BlockStore:
         large = self.count * sum(column.stride for column in self.columns.values()) > _MOST_BYTES_READ
         with open(self.path, "rb", buffering=0) as file:
             return {
-                name: np.asarray(np.memmap(file, column.dtype, "c", column.offset, (self.count, *column.shape)))
+                name: np.asarray(
+                    np.memmap(file, column.dtype, "c", column.offset, (self.count, *column.shape))
+                )
                 if large and column.stride
                 else column.read(file, 0, self.count)
                 for name, column in self.columns.items()

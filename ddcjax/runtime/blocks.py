@@ -1,16 +1,17 @@
 """Running a long batch as blocks, in bounded memory: here or on an executor, in memory or into a store."""
 
 from concurrent.futures import Executor
-from contextlib import closing, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ddcjax.runtime.devices import Arrays, Span, Task, cores, lanes_for, on_devices, seats
+from ddcjax.runtime.executors import as_executor, on_executor
 from ddcjax.runtime.progress import progress_bar
 
-__all__ = ["Arrays", "Task", "lanes_for", "run_blocks"]
+__all__ = ["Arrays", "Task", "check_options", "lanes_for", "run_blocks"]
 
 
 class _InMemory:
@@ -33,6 +34,22 @@ class _InMemory:
         return self.joined
 
 
+def _keeper(store: str | Path | None, identity: str, count: int) -> AbstractContextManager[Any]:
+    if store is None:
+        return nullcontext(_InMemory(count))
+    # HDF5 is slow to import, and most calls do not need it.
+    from ddcjax.runtime.block_store import locked_store
+
+    return locked_store(store, identity, count)
+
+
+def check_options(store: str | Path | None, identity: str, count: int, executor: Executor | None) -> None:
+    """Raise what `run_blocks` would about its store or executor, before any work is spent on the task."""
+    with _keeper(store, identity, count):
+        if executor is not None:
+            as_executor(executor)
+
+
 def run_blocks(
     task: Task,
     count: int,
@@ -49,17 +66,8 @@ def run_blocks(
     The task must be picklable by cloudpickle, and a point's result must not depend on the block that it
     is in. `identity` is a digest of all else that the results depend on: a `store` with another is refused.
     """
-    # Both modules are slow to import, and most calls need neither.
-    if executor is not None:
-        from ddcjax.runtime.executors import as_executor, on_executor
-
-        executor = as_executor(executor)
-    keeper: Any = nullcontext(_InMemory(count))
-    if store is not None:
-        from ddcjax.runtime.block_store import locked_store
-
-        keeper = locked_store(store, identity, count)
-    with keeper as results, progress_bar(label, count, progress) as advance:
+    executor = None if executor is None else as_executor(executor)
+    with _keeper(store, identity, count) as results, progress_bar(label, count, progress) as advance:
         spans = results.unfinished([(at, min(at + block, count)) for at in range(0, max(count, 1), block)])
         advance(count - sum(stop - start for start, stop in spans))
         if executor is None:

@@ -103,7 +103,9 @@ def on_devices(task: Task, spans: Iterable[Span], places: list[Any]) -> Finished
     pool, waiting = ThreadPoolExecutor(len(places)), iter(spans)
     running: set[Future[tuple[Span, Arrays]]] = set()
     try:
-        while running := running | {pool.submit(run, span) for span in islice(waiting, 2 * len(places) - len(running))}:
+        while running := running | {
+            pool.submit(run, span) for span in islice(waiting, 2 * len(places) - len(running))
+        }:
             done, running = wait(running, return_when=FIRST_COMPLETED)
             yield from (future.result() for future in failures_last(done))
     finally:

@@ -49,11 +49,15 @@ def pack(task: Any) -> tuple[str, bytes]:
 def unpack(packed: tuple[str, bytes]) -> Any:
     versions, pickled = packed
     if versions != _versions():
-        raise InputError(f"A worker has {_versions()}, but the caller has {versions}. Install the same on both.")
+        raise InputError(
+            f"A worker has {_versions()}, but the caller has {versions}. Install the same on both."
+        )
     try:
         return pickle.loads(pickled)
     except ImportError as error:
-        raise InputError(f"A worker cannot load the problem ({error}). Install that on every worker.") from error
+        raise InputError(
+            f"A worker cannot load the problem ({error}). Install that on every worker."
+        ) from error
 
 
 def _own_modules() -> list[ModuleType]:
@@ -64,7 +68,11 @@ def _own_modules() -> list[ModuleType]:
             continue
         path = vars(module).get("__file__") or ""
         installed = path.startswith(standard) or "site-packages" in path or "dist-packages" in path
-        if path.endswith(".py") and not installed and name.partition(".")[0] not in ("ddcjax", "ddcjax_kernels"):
+        if (
+            path.endswith(".py")
+            and not installed
+            and name.partition(".")[0] not in ("ddcjax", "ddcjax_kernels")
+        ):
             found.append(module)
     return found
 
@@ -112,4 +120,6 @@ def _structure_of(tree: Any, nodes: int) -> Any:
 def _class_with_fields(make: Any, arguments: tuple[Any, ...], static: dict[str, bool]) -> type:
     metaclass, name, bases, namespace, *rest = arguments
     fields = {field: eqx.field(static=flag, kw_only=True) for field, flag in static.items()}
-    return make(metaclass, name, bases, namespace | fields | {"__annotations__": dict.fromkeys(static, Any)}, *rest)
+    return make(
+        metaclass, name, bases, namespace | fields | {"__annotations__": dict.fromkeys(static, Any)}, *rest
+    )

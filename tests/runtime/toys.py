@@ -1,12 +1,16 @@
 """The smallest problems that exercise the runtime."""
 
+import resource
 import types
+from contextlib import contextmanager
 from functools import cache
 
 import jax
 import numpy as np
 
 import ddcjax as dj
+from ddcjax.estimation.grids import GridTask
+from ddcjax.runtime.blocks import run_blocks
 
 NOTEBOOK = """
 import equinox as eqx, jax.numpy as jnp, numpy as np
@@ -53,11 +57,41 @@ def line_grid(points):
     return {"a": np.linspace(0, 1, points)}
 
 
-def stored_sweep(path, points):
-    jax.config.update("jax_compilation_cache_dir", str(path.parent / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    fit = line_fit()
-    dj.sweep(fit, line_grid(points), store=path)
+def stored_squares(path, count, block, moment, pipe):
+    """Run into a store, speak up on reaching the point `moment`, and wait to be killed."""
+
+    def announcing(start, stop):
+        if start <= moment < stop:
+            pipe.send(start)
+        return squares(start, stop)
+
+    run_blocks(announcing, count, block, identity="one", store=path)
+    pipe.recv()
+
+
+def stored_sweep(path, points, moment, pipe):
+    """The same for a sweep."""
+    compute = GridTask.__call__
+
+    def announcing(task, start, stop):
+        if task.grid.size == points and start <= moment < stop:
+            pipe.send(start)
+        return compute(task, start, stop)
+
+    GridTask.__call__ = announcing
+    dj.sweep(line_fit(), line_grid(points), store=path)
+    pipe.recv()
+
+
+@contextmanager
+def full_disk(size):
+    """Writes past `size` bytes of any file fail, as they do when a disk is full."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 def squares(start, stop):
@@ -69,3 +103,10 @@ def assert_same(found, expected, tolerance=0):
     pairs = zip(*(jax.tree.leaves(each) for each in (found, expected)), strict=True)
     for one, other in pairs:
         np.testing.assert_allclose(one, other, rtol=tolerance, atol=tolerance)
+
+
+def shared_work():
+    """A sweep and a bootstrap of one moment, each of many blocks."""
+    problem = dj.GMM(lambda p, data: data ** p["a"] - p["x"] ** 3, data=np.linspace(1, 2, 30)[:, None])
+    fit = dj.estimate(problem, {"x": 1.0}, {"a": 1.0})
+    return {"sweep": dj.sweep(fit, line_grid(20_000)), "draws": dj.bootstrap(fit, replicates=5000)}
