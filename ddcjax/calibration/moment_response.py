@@ -1,6 +1,5 @@
 """Sensitivity of a GMM estimate to its moments (Andrews, Gentzkow and Shapiro 2017)."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,6 +13,7 @@ from ddcjax.estimation.gmm_matrices import response_to_moments
 from ddcjax.estimation.linearisation import Layout, Point
 from ddcjax.estimation.reestimation import Analysis, stamp_targets
 from ddcjax.estimation.targets import not_finite
+from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Packing, Params, as_numbers, plain
 from ddcjax.runtime.results import Result
 
@@ -103,7 +103,7 @@ def moment_sensitivity(fit: Fit, targets: Any = None) -> MomentSensitivity:
     )
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled(2)
 def _targets(analysis: Analysis, point: Point, layout: Layout) -> tuple[Array, Array]:
     targets, problem = analysis.open()
     return targets.expand(problem, layout, point, np.zeros((layout.free.size, len(point.state))), [])[:2]

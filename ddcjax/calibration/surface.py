@@ -142,7 +142,7 @@ class Surface:
 
     def _solve(self, places: Places, **options: Any) -> tuple[np.ndarray, np.ndarray]:
         task = _Task(self.reestimator, self._anchors, self._fixed(places))
-        found = run_blocks(task, len(places), self.reestimator.lanes, **({"progress": False} | options))
+        found = run_blocks(task, len(places), self.reestimator.block, **({"progress": False} | options))
         found["value"][~np.isfinite(found["value"])] = np.nan
         slope = found.pop("derivative")[..., self.positions] * (self.upper - self.lower)
         self._seen.append(found | {"places": places})

@@ -21,6 +21,7 @@ from ddcjax.estimation.gmm_first_step import FirstStep
 from ddcjax.estimation.gmm_inference import j_test
 from ddcjax.estimation.linearisation import Layout, Linearisation, Point
 from ddcjax.estimation.problem import AbstractProblem
+from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Packing, Params, as_numbers
 from ddcjax.runtime.tracing import Function, Stamped
 from ddcjax_kernels.arrays import is_traced
@@ -324,7 +325,7 @@ class GMM(AbstractProblem):
             return [f"No J test. {error}"]
 
 
-@jax.jit
+@compiled()
 def _evaluate(stamped: Stamped[GMM], params: Params) -> tuple[Array, Array | None]:
     problem = stamped.open()
     return problem.moments(params), problem.moment_covariance(params)

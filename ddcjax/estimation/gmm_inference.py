@@ -1,26 +1,27 @@
 """Tests of a GMM fit: of its over-identifying restrictions, and against a more general model."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
 from ddcjax.errors import InputError
 from ddcjax.estimation import gmm_matrices as matrices
 from ddcjax.estimation.covariance import standard_deviations
 from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.estimation.linearisation import Layout, Point
+from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.results import Result
 from ddcjax.runtime.tracing import Stamped, digest
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class LocalMoments(NamedTuple):
@@ -32,7 +33,7 @@ class LocalMoments(NamedTuple):
     covariance: Float[np.ndarray, "moments moments"] | None
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@compiled(2, 3)
 def _expand(problem: Stamped[Any], point: Point, layout: Layout, fixed: tuple[int, ...]) -> dict[str, Any]:
     return problem.open().expand(layout, point, list(fixed))
 
@@ -91,6 +92,17 @@ class ChiSquareTest(Result):
         }
         return pd.DataFrame([row])
 
+    def plot(self) -> "Figure":
+        """The p-value of every statistic, with this one marked."""
+        from ddcjax.runtime.figures import panels
+
+        grid = np.linspace(0, max(chdtri(self.degrees_of_freedom, 1e-3), 1.1 * self.statistic), 400)
+        with panels() as (figure, (axes,)):
+            axes.plot(grid, chdtrc(self.degrees_of_freedom, grid))
+            axes.plot(self.statistic, self.p_value, "o")
+            axes.set(xlabel="statistic", ylabel="p-value", title=self.sentence())
+        return figure
+
 
 def j_test(fit: Fit) -> ChiSquareTest:
     """Test the over-identifying restrictions of a GMM fit.
@@ -145,6 +157,22 @@ class OneStep(Result):
         columns = {"restricted": self.restricted, "one step": self.params, "std. error": self.standard_error}
         index = pd.Index(packing.labels, name="parameter")
         return pd.DataFrame({name: packing.pack(column) for name, column in columns.items()}, index)
+
+    def plot(self) -> "Figure":
+        """Each one-step estimate with its 95% interval, beside the value that it started from."""
+        from ddcjax.runtime.figures import panels
+
+        frame = self.to_frame()
+        rows = range(len(frame))
+        with panels(height=1.4 + 0.3 * len(frame)) as (figure, (axes,)):
+            axes.errorbar(
+                frame["one step"], rows, xerr=1.959964 * frame["std. error"], fmt="o", label="one step"
+            )
+            axes.plot(frame["restricted"], rows, "x", label="restricted")
+            axes.set_yticks(rows, frame.index, parse_math=False)
+            axes.set(title=self.title(), ylim=(len(frame) - 0.5, -0.5))
+            axes.legend()
+        return figure
 
 
 def one_step(fit: Fit, free: str | Sequence[str]) -> OneStep:

@@ -21,6 +21,7 @@ from jaxtyping import Array, Float
 import ddcjax as dj
 from ddcjax.errors import require_known, warn
 from ddcjax.runtime.packing import as_params
+from ddcjax.runtime.tracing import HostOnly
 from ddcjax_kernels.arrays import is_traced
 
 Params = Mapping[str, Any]
@@ -44,6 +45,7 @@ TRUTH = {
 _SIMULATED = (
     "The data are simulated, not Choo and Siow's: they are drawn from matching.TRUTH and matching.FIXED."
 )
+_WEIGHTED = "The errors take each household as an independent draw. They are too small for weighted counts."
 
 _HUSBAND, _WIFE = np.indices((len(AGES), len(AGES)))
 _YEARS = len(AGES) - np.maximum(_HUSBAND, _WIFE)
@@ -161,6 +163,12 @@ class _Deviance(eqx.Module):
 
 
 class _Matching(dj.Problem):
+    note: HostOnly
+
+    def __init__(self, market: Market, note: str = "") -> None:
+        super().__init__(_Deviance(market), _Clearing(market), np.log(market.singles / market.available.T))
+        self.note = HostOnly(note)
+
     def name(self) -> str:
         return "Dynamic matching"
 
@@ -174,14 +182,7 @@ class _Matching(dj.Problem):
             raise dj.InputError(f"{name!r} must lie between 0 and 1.")
 
     def notes(self, fit: Any) -> list[str]:
-        return [
-            "The errors take each household as an independent draw. They are too small for weighted counts."
-        ]
-
-
-class _OnSimulatedData(_Matching):
-    def notes(self, fit: Any) -> list[str]:
-        return [_SIMULATED]
+        return [self.note.value]
 
 
 def read(data: str | Path) -> Market:
@@ -193,13 +194,12 @@ def read(data: str | Path) -> Market:
     )
 
 
-def _problem(market: Market, kind: type[_Matching] = _Matching) -> _Matching:
-    return kind(_Deviance(market), _Clearing(market), np.log(market.singles / market.available.T))
-
-
 @eqx.filter_jit
 def _expected(market: Market, equations: Any, p: Params) -> Couples:
-    return jnp.exp(market.log_marriages(p, equations.reported(p, equations.solve(p))))
+    root = equations.find(p, equations.initial(p))
+    return jnp.where(
+        root.converged, jnp.exp(market.log_marriages(p, equations.reported(p, root.value))), jnp.nan
+    )
 
 
 def expected_marriages(market: Market, params: Params) -> Couples:
@@ -213,7 +213,7 @@ def expected_marriages(market: Market, params: Params) -> Couples:
         require_known(name, defaults, "parameter")
         if value.shape != np.shape(defaults[name]):
             raise dj.InputError(f"{name!r} needs the shape {np.shape(defaults[name])}, not {value.shape}.")
-    problem = _problem(market)
+    problem = _Matching(market)
     problem.check(values)
     found = _expected(market, problem.equations(), values)
     if not np.isfinite(found).all():
@@ -257,7 +257,7 @@ def fit(
     if data is None:
         warn(f"{_SIMULATED} Give data= the folder of the public files to use those.", dj.DataWarning)
     market = simulate() if data is None else data if isinstance(data, Market) else read(data)
-    problem = _problem(market, _OnSimulatedData if data is None else _Matching)
+    problem = _Matching(market, _SIMULATED if data is None else _WEIGHTED)
     fixed = as_params({"beta": beta, "survival": survival}, "fixed")
     problem.check(fixed)
     return dj.estimate(problem, _start(market, fixed), fixed)

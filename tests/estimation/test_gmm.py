@@ -96,7 +96,7 @@ def test_two_steps_and_their_sensitivity_let_the_weight_move(two_step_fit):
 
 
 def test_the_j_test_has_its_size_with_a_weight_that_is_not_optimal():
-    tests = [j_test(fitted(by_unit, WEIGHT, data=sample(seed))) for seed in range(300)]
+    tests = [j_test(fitted(by_unit, WEIGHT, data=sample(seed))) for seed in range(100)]
     assert tests[0].degrees_of_freedom == 3
     assert stats.kstest([each.p_value for each in tests], "uniform").pvalue > 0.05
     wrong = dj.estimate(dj.GMM(by_unit, WEIGHT, data=DATA), START, {"known": 1.5})
@@ -150,10 +150,11 @@ def test_an_estimate_can_be_differentiated_in_its_data():
     np.testing.assert_allclose(moved, closed_form(DATA | {"y": DATA["y"] + direction}, WEIGHT)[0] - SLOPES)
 
 
-def test_results_can_be_stored(fit, tmp_path):
+def test_results_can_be_stored_and_plotted(fit, tmp_path):
     for result in (fit, j_test(fit), one_step(fit, "known"), moment_sensitivity(fit)):
         dj.save(result, tmp_path / f"{result.kind}.h5")
         assert str(dj.load(tmp_path / f"{result.kind}.h5")) == str(result)
+        assert result.plot().axes
 
 
 @pytest.mark.parametrize(

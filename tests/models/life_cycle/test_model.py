@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import ddcjax as dj
 from ddcjax.models.life_cycle import CALIBRATION, LifeCycle
+from ddcjax.models.life_cycle.model import _log_consumption, complete
 from ddcjax.models.life_cycle.rule import Rule
 from ddcjax.models.life_cycle.solution import _log, asset_grid
 from tests.models.life_cycle import plain_life_cycle as plain
@@ -80,8 +81,12 @@ def test_simulated_moments_feel_the_chance_of_zero_income():
 
 
 def test_an_impossible_value_under_a_trace_gives_nan_and_spares_the_others():
-    moments = jax.vmap(lambda sd: MODEL.log_consumption(PUBLISHED | {"initial_wealth_sd": sd}))
-    valid, impossible = moments(jnp.array([1.784, -1.0]))
+    # The batch is taken apart after the check, so that the moments need not compile again.
+    both = jax.vmap(lambda sd: complete(PUBLISHED | {"initial_wealth_sd": sd}))(jnp.array([1.784, -1.0]))
+    valid, impossible = (
+        _log_consumption(MODEL, {name: np.asarray(pair[index]) for name, pair in both.items()})
+        for index in (0, 1)
+    )
     np.testing.assert_allclose(valid, MODEL.log_consumption(PUBLISHED), atol=1e-12)
     assert np.isnan(impossible).all()
 
