@@ -21,9 +21,9 @@ def wear(states):
 
 
 def market(states, persistence):
-    """A birth-and-death chain on [-1, 1] whose autocorrelation is `persistence`."""
+    """A birth-and-death chain on [-1, 1] whose autocorrelation is `persistence`, or more if it is long."""
     height = np.linspace(0, 1, states)
-    up, down = (1 - persistence) * (states - 1) * np.array([1 - height, height])
+    up, down = min((1 - persistence) * (states - 1), 0.9) * np.array([1 - height, height])
     return np.diag(1 - up - down) + np.diag(up[:-1], 1) + np.diag(down[1:], -1)
 
 

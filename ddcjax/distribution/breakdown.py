@@ -22,6 +22,7 @@ class BreakdownDelta(Result):
     """The smallest `delta` found at which the target reaches `threshold`; infinite if not by `largest`.
 
     `side` is the bound that gets there, and `certificate` the distribution that overturns the conclusion.
+    `searched` maps "delta" and "bound" to the points visited on the way.
     """
 
     kind: ClassVar[str] = "breakdown_delta"
@@ -32,6 +33,7 @@ class BreakdownDelta(Result):
     largest: float
     divergence: str
     certificate: Certificate | None
+    searched: dict[str, np.ndarray]
 
     def title(self) -> str:
         return f"Breakdown delta ({self.divergence} divergence)"
@@ -50,8 +52,17 @@ class BreakdownDelta(Result):
         return [*reach, "A local search can miss a nearer distribution, so the true value may be smaller."]
 
     def plot(self) -> "Figure":
-        """The distribution that overturns the conclusion, beside the base."""
-        return super().plot() if self.certificate is None else self.certificate.plot()
+        """The bound against delta, and where it meets the threshold."""
+        from ddcjax.runtime.figures import panels
+
+        with panels() as (figure, (axis,)):
+            axis.plot(self.searched["delta"], self.searched["bound"], marker=".", label=f"{self.side} bound")
+            axis.axhline(self.threshold, color="black", linewidth=0.8, label="threshold")
+            if math.isfinite(self.delta):
+                axis.axvline(self.delta, color="black", linestyle=":", label="breakdown delta")
+            axis.set(xlabel="delta", ylabel="target")
+            axis.legend()
+        return figure
 
 
 def find_breakdown(search: Search, threshold: float, largest: float) -> BreakdownDelta:
@@ -70,10 +81,11 @@ def find_breakdown(search: Search, threshold: float, largest: float) -> Breakdow
     # Each end is (root of the room above the least delta, how far the bound lies past the threshold, bound).
     bound = bound_at(first, side)
     inside = outside = (math.sqrt(first - least), sign * (bound.value - threshold), bound)
-    top = math.sqrt(largest - least)
+    top, seen = math.sqrt(largest - least), {first: bound.value}
 
     def probe(root: float) -> tuple[float, float, Bound]:
         bound = bound_at(least + root**2, side)
+        seen[least + root**2] = bound.value
         return root, sign * (bound.value - threshold), bound
 
     while outside[1] < 0 and outside[0] < top:
@@ -95,6 +107,8 @@ def find_breakdown(search: Search, threshold: float, largest: float) -> Breakdow
         warn("A search stalled, so the conclusion may fail at a smaller delta.", ConvergenceWarning)
     delta = least + outside[0] ** 2 if outside[1] >= 0 else math.inf
     proof = certificate_of(outside[2], delta, side) if outside[1] >= 0 else None
+    searched = dict(zip(("delta", "bound"), np.array(sorted(seen.items())).T, strict=True))
+    name = search.divergence.name
     return BreakdownDelta(
-        delta, threshold, side, status, largest, search.divergence.name, proof, fingerprint=search.fingerprint
+        delta, threshold, side, status, largest, name, proof, searched, fingerprint=search.fingerprint
     )

@@ -218,7 +218,8 @@ class _Newton:
         tilt, target, decrease = self.propose(point)
         size = 1 + np.abs(point.multipliers) @ self.limits.scale
         noise = 1e-14 * (abs(point.value) + size / (1 if self.budget is None else point.tilt))
-        share = 1.0
+        # Where the tilted weights leave a moment without mass, Newton's step is far too long to be of use.
+        share = min(1.0, 10 * size / (np.abs(target - point.multipliers) @ self.limits.scale))
         while share > (0.1 if reuse else 1e-20) and np.isfinite(target).all():
             multipliers = target if share == 1 else point.multipliers + share * (target - point.multipliers)
             trial = self.evaluate(
@@ -226,7 +227,8 @@ class _Newton:
             )
             if trial.value <= point.value - 1e-4 * share * decrease + noise:
                 return trial
-            share *= 0.5 if trial.value - point.value < 10 * decrease else 0.1
+            promised = share * abs(decrease)
+            share *= min(0.5, max(0.1, promised / (2 * (trial.value - point.value + promised))))
         return None
 
     def run(self, point: Tilting, floor: float, tolerance: float, exact: bool = True) -> Tilting:
@@ -244,7 +246,7 @@ class _Newton:
                     return point._replace(status=EMPTY, value=-math.inf)
                 first_tilt = 0.0
             errors.append(self.error(point))
-            reuse = self.table.costly and errors[-1] < min(0.05, errors[-4] / 4)
+            reuse = self.table.costly and errors[-1] < min(0.15, errors[-4] / 4)
             trial = self.advance(point, reuse)
             if trial is None and exact and not reuse:
                 break
@@ -282,7 +284,8 @@ def _solve(
                 point = newton.run(point, floor, tolerance, exact=borrow is None)
                 if point.status != STALLED:
                     return point
-        point = newton.evaluate(tilt if budget is None else min(tilt, 1 / spread), zero)
+        # Near the base, the first step learns how much of the target the moments explain before it tilts.
+        point = newton.evaluate(tilt if budget is None else min(tilt, 1 / spread) / 10, zero)
         return newton.run(point, floor, tolerance) if np.isfinite(point.value) else point
 
 

@@ -18,6 +18,7 @@ from ddcjax.distribution.moment_model import MomentFunction
 from ddcjax.distribution.quadratic import Matrix, Vector
 from ddcjax.dynamic.shocks.points import Points
 from ddcjax.runtime.compiling import compiled
+from ddcjax.runtime.devices import devices
 from ddcjax.runtime.packing import Packing
 from ddcjax_kernels.draws import map_blocks, split_draws, sum_blocks
 from ddcjax_kernels.dual import DualSums, dual_sums
@@ -115,9 +116,11 @@ def sorted_segments(
 ) -> Segments:
     features, position, centre = at
     cutoffs = jnp.ravel(thresholds.cutoffs(features.params(position))).astype(variable.dtype)
-    # A NaN cutoff must spoil the sums, as it would on the general path.
-    dense = jnp.where(jnp.isnan(cutoffs).any(), jnp.nan, features(draws.T, position, centre).T)
-    return segment_draws(variable, cutoffs, dense, weights)
+    # The constant is cheaper as one more indicator, whose cutoff is infinite.
+    dense = jnp.delete(features(draws.T, position, centre), 1, axis=0).T
+    # A NaN must spoil the sums, as it would on the general path. Sorting has put the variable's last.
+    spoilt = jnp.isnan(cutoffs).any() | jnp.isnan(variable[-1])
+    return segment_draws(variable, jnp.append(cutoffs, jnp.inf), jnp.where(spoilt, jnp.nan, dense), weights)
 
 
 @compiled(batch=True)
@@ -258,7 +261,7 @@ class ThresholdTable(FeatureTable):
         thresholds = functions.pop(which)
         dense = dataclasses.replace(features, functions=tuple(functions))
         self.segments = sorted_segments(thresholds, *sample.sorted_by(thresholds), (dense, *self.at[1:]))
-        indicators = 2 + sum(sample.sizes[:which]) + np.arange(sample.sizes[which])
+        indicators = np.append(2 + sum(sample.sizes[:which]) + np.arange(sample.sizes[which]), 1)
         self.order = np.concatenate([np.delete(np.arange(self.size), indicators), indicators])
         back = np.argsort(self.order)
         self.unpack = np.concatenate([[0], 1 + back, (1 + self.size * (1 + back[:, None]) + back).ravel()])
@@ -279,10 +282,10 @@ class Sample:
     ) -> None:
         self.points, self.divergence, self.sizes, self.members = points, divergence, sizes, members
         # A block of features should sit in a CPU's cache, but must be wide enough to fill a GPU.
-        entries = 2**15 if jax.default_backend() == "cpu" else 2**24
+        entries = 2**15 if devices()[0].platform == "cpu" else 2**24
         fitting = entries // ((2 + sum(sizes)) * members)
         block_size = 2 ** int(math.log2(max(fitting, 16 if members > 1 else 256)))
-        self.draws, self.weights = split_draws(*points, block_size)
+        self.draws, self.weights = split_draws(*points, block_size, devices())
         self.middle = points.draws[np.argmax(points.weights)]
         self._sorted: list[Array] = []
 

@@ -65,12 +65,17 @@ class MomentSearch:
             require_known(name, model.start, "parameter to hold")
         members = 1 if model.group is None else len(model.group)
         draws = max(2**15 >> int(math.log2(members)), 2**10) if draws is None else draws
-        self.model, self.divergence, self.held, self.seed = model, divergence, held, seed
-        self.scrambles, self.tie = as_count(scrambles, "scrambles"), float(as_numbers(tie, "tie"))
+        self.model, self.divergence, self.held, self.seed = model, divergence, held, as_count(seed, "seed", 0)
+        if as_numbers(tie, "tie").ndim or tie < 0:
+            raise InputError(f"tie must be one number that is not negative, not {tie!r}.")
+        self.scrambles, self.tie = as_count(scrambles, "scrambles"), float(tie)
         self._points = functools.partial(model.shocks.points, draws, sequence=sequence, spread=spread)
         self._layout = (divergence, [block.size for block in model.blocks], members)
         sample = Sample(self._points(seed=seed), *self._layout)
-        if smoothing is not None and not as_numbers(smoothing, "smoothing") > 0:
+        count = sum(sample.sizes)
+        if not isinstance(model.shocks, WeightedPoints) and draws < 10 * (1 + count):
+            raise InputError(f"{draws} draws are too few for {count} moments. Use {100 * (1 + count)} or more.")
+        if smoothing is not None and (as_numbers(smoothing, "smoothing").ndim or smoothing <= 0):
             raise InputError(f"smoothing must be positive, not {smoothing!r}.")
         bandwidth = _bandwidth(sample) if smoothing is None else float(smoothing)
         varies = len(held) < len(model.start)
@@ -134,46 +139,48 @@ class MomentSearch:
                 anchors.append(found)
         return sorted(anchors, key=lambda each: round(-each.trial.value, 9))
 
+    def _fit_under_base(self, anchor: Trial) -> BaseFit | None:
+        """The fit at an anchor, or None if the base distribution misses the moments there."""
+        if -anchor.value > self._noise_ceiling:
+            return None
+        fit = BaseFit(self.profile, anchor.position)
+        if -anchor.value <= 1e-12:
+            return fit
+        # A misfit no larger than the difference between two scrambles is no evidence against the base.
+        noise = [
+            fit.divergence_of(each.base_table(anchor.position, exact=True).at_base()[0])
+            for each in self._other_scrambles()
+        ]
+        return fit if noise and -anchor.value <= 3 * np.mean(noise) else None
+
     @functools.cached_property
-    def base_fit(self) -> BaseFit:
-        if not self._anchors:
-            raise InputError(
-                "No distribution was found that fits the moments, at any parameters tried. Look for data that "
-                "the model rules out, such as a probability of zero, or give a better start."
-            )
-        return BaseFit(self.profile, self._anchors[0].trial.position)
+    def _base_fits(self) -> list[BaseFit]:
+        """The separate places found at which the base distribution fits."""
+        return [fit for each in self._anchors if (fit := self._fit_under_base(each.trial)) is not None]
 
     @functools.cached_property
     def _least(self) -> float:
         if not self._anchors:
             return math.inf
-        anchor = self._anchors[0]
-        least = -anchor.trial.value
-        if least <= 1e-12:
+        if self._base_fits:
             return 0.0
-        # A misfit no larger than the difference between two scrambles is no evidence against the base.
-        if least <= self._noise_ceiling:
-            others = [
-                each.base_table(anchor.trial.position, exact=True).at_base()[0]
-                for each in self._other_scrambles()
-            ]
-            if others and least <= 3 * np.mean([self.base_fit.divergence_of(each) for each in others]):
-                return 0.0
+        anchor = self._anchors[0]
         if not anchor.converged:
             warn(
                 "The search for the least feasible delta stalled, so a smaller one may exist.",
                 ConvergenceWarning,
             )
         exact = self.profile.changed(bandwidth=0.0).evaluate(Aim(), anchor.trial.position, anchor.trial)
-        return max(least, -exact.value) if np.isfinite(exact.value) else least
+        return -min(anchor.trial.value, exact.value if np.isfinite(exact.value) else 0)
 
     def least_delta(self) -> float:
         return self._least
 
     def baseline(self) -> float:
-        if self._least > 0 or not self.base_fit.point_identified:
+        if not self._base_fits or not all(fit.point_identified for fit in self._base_fits):
             return math.nan
-        return _base_target(self.profile, self.base_fit.position)
+        values = [_base_target(self.profile, fit.position) for fit in self._base_fits]
+        return values[0] if np.ptp(values) <= 1e-3 * self.profile.spread else math.nan
 
     def moment_covariance(self) -> np.ndarray | None:
         return self.model.covariance
@@ -185,7 +192,7 @@ class MomentSearch:
 
     def relaxed(self, margin: Vector) -> "MomentSearch":
         other, (lower, upper, scale) = copy.copy(self), self.profile.all_limits
-        for name in ("_anchors", "base_fit", "_least"):
+        for name in ("_anchors", "_base_fits", "_least"):
             vars(other).pop(name, None)
         widen = np.zeros(len(scale))
         widen[self.profile.is_data] = margin
@@ -197,9 +204,8 @@ class MomentSearch:
     def simulate(self, replicates: int, seed: int) -> np.ndarray:
         assert self.model.covariance is not None
         errors, sample = normal_errors(self.model.covariance, replicates, seed), self.profile.sample
-        positions = np.clip(
-            self.base_fit.position + errors @ self.base_fit.response().T, *self.profile.region[:2]
-        )
+        fit = self._base_fits[0]
+        positions = np.clip(fit.position + errors @ fit.response().T, *self.profile.region[:2])
         return np.asarray(base_targets(self.profile.whole, sample.draws, sample.weights, positions))
 
     def bound(self, delta: float, side: str) -> Bound:
@@ -212,7 +218,7 @@ class MomentSearch:
         # Within simulation error of zero, the neighbourhood is the base distribution.
         tiny = self._least == 0 and delta <= self._noise_ceiling
         if found is None and tiny:
-            base = self._at_base(sign)
+            base = max((self._at_base(fit, sign) for fit in self._base_fits), key=lambda at: sign * at.value)
             return (
                 base if delta <= max(-10 * self._anchors[0].trial.value, 0) else base._replace(status=STALLED)
             )
@@ -334,8 +340,8 @@ class MomentSearch:
         params = self.model.start | self.profile.whole.packing.unpack(position)
         return Bound(status, math.nan, params, draws, base, weights, used, size=float(violation.max()))
 
-    def _at_base(self, sign: int) -> Bound:
-        fit, profile = self.base_fit, self.profile
+    def _at_base(self, fit: BaseFit, sign: int) -> Bound:
+        profile = self.profile
         if fit.point_identified:
             position, status, gradient = fit.position, CONVERGED, fit.slopes[0] @ fit.response()
         else:

@@ -180,14 +180,21 @@ class Profile:
         solution[free] = solve_regularised(hessian[np.ix_(free, free)], right[free], ridge[free])
         return solution
 
+    @functools.cached_property
+    def _base_information(self) -> Vector:
+        """How strongly the standardised moments respond to each parameter at the start, under the base."""
+        table = self.base_table(self.start)
+        return np.nan_to_num(self.all_limits.scale**-2 @ table.slopes(np.zeros(table.size))[0][1:] ** 2)
+
     def geometry(self, trial: Trial) -> "Geometry":
         """The local quadratic model of the divergence and the target."""
         point, (direct, _) = trial.detail.point, self.slopes(trial)
         moments, standardised = direct[1 : 1 + self.inner_size], direct[1:] / self.all_limits.scale[:, None]
         # Slack inequalities and side constraints add no curvature here, but they do bound a sensible step.
         metric = moments.T @ self._solve_binding(point, moments) + 0.02 * standardised.T @ standardised
-        diagonal = np.diag(metric)
-        metric += np.diag(np.where(diagonal > 0, 1e-7 * diagonal, 0.1 / (1 + np.abs(trial.position)) ** 2))
+        # A far distribution can have a gap at a margin of choice, where no moment feels a small step.
+        diagonal = 1e-7 * np.diag(metric) + 1e-3 * self._base_information
+        metric += np.diag(np.where(diagonal > 0, diagonal, 0.1 / (1 + np.abs(trial.position)) ** 2))
         slope, variance = project_target(point, self.limits)
         return Geometry((metric + metric.T) / 2, direct[0] - slope @ moments, variance)
 

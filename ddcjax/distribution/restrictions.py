@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ddcjax.dynamic.shocks import Shocks
 from ddcjax.errors import InputError, require_known
+from ddcjax.runtime.packing import as_numbers
 
 _LARGEST_GROUP = 5040
 
@@ -27,9 +28,9 @@ class Normalisation(eqx.Module):
     def __init__(self, *, mean: Any = 0.0, variance: Any = None, covariance: Any = None) -> None:
         if variance is not None and covariance is not None:
             raise InputError("Give variance or covariance, not both: the covariance includes the variances.")
-        self.mean = jnp.asarray(mean, float)
-        self.variance = None if variance is None else jnp.asarray(variance, float)
-        self.covariance = None if covariance is None else jnp.asarray(covariance, float)
+        self.mean = jnp.asarray(as_numbers(mean, "The mean"))
+        self.variance = None if variance is None else jnp.asarray(as_numbers(variance, "The variance"))
+        self.covariance = None if covariance is None else jnp.asarray(as_numbers(covariance, "The covariance"))
         if variance is not None and not np.all(np.asarray(variance) > 0):
             raise InputError(f"The variance must be positive, not {variance!r}.")
         if covariance is not None and not np.array_equal(np.shape(covariance), np.shape(covariance)[:1] * 2):
@@ -59,7 +60,8 @@ def _generators(invariance: Any, dimension: int) -> list[np.ndarray]:
         "exchangeable": [rotation, identity[[1, 0, *range(2, dimension)]] if dimension > 1 else identity],
     }
     generators = []
-    for each in [invariance] if isinstance(invariance, str) else invariance:
+    is_list = isinstance(invariance, list | tuple) or np.ndim(invariance) == 3
+    for each in invariance if is_list else [invariance]:
         if isinstance(each, str):
             require_known(each, named, "invariance")
             generators += named[each]

@@ -101,6 +101,9 @@ class CCP(TwoStepProblem):
     def name(self) -> str:
         return "CCP pseudo-likelihood" if self.method == "likelihood" else "CCP minimum distance"
 
+    def fits_choices(self) -> bool:
+        return self.method == "likelihood"
+
     def criterion(self, params: Params, state: State) -> Float[Array, ""]:
         model, first = self.model, self.log_probabilities
         if self.method == "likelihood":

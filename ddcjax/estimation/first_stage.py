@@ -1,5 +1,6 @@
 """Choice probabilities estimated without the model, and the estimators that start from them."""
 
+import math
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ddcjax.data import Panel
 from ddcjax.dynamic.equations import Equations, State
 from ddcjax.dynamic.model import Model
-from ddcjax.errors import DataWarning, InputError, require_known, warn
+from ddcjax.errors import DataWarning, InputError, ValidityWarning, require_known, warn
 from ddcjax.estimation.choice_problem import ChoiceProblem
 from ddcjax.runtime.packing import Params, as_count, as_numbers
 from ddcjax_kernels.arrays import frozen, is_traced, largest
@@ -20,6 +21,9 @@ from ddcjax_kernels.roots import implicit
 
 Table = Float[Array, "actions states"]
 Available = Bool[Array, "actions states"]
+
+_MOST_TERMS = 1000
+_BEYOND_DOUBT = 1e-6
 
 
 def _normalised(weights: Table, available: Available) -> Table:
@@ -114,6 +118,10 @@ def _polynomial(model: Model, data: Any, degree: int) -> Float[np.ndarray, "stat
     else:
         columns = list(np.divmod(states, model.n_states // (model.horizon or 1)))
     columns = [(each - each.mean()) / each.std() for each in columns if each.std() > 0]
+    if (count := math.comb(len(columns) + degree, degree)) > _MOST_TERMS:
+        raise InputError(
+            f"A polynomial of degree {degree} has {count:,} terms. Lower degree, or give features."
+        )
     terms = combinations_with_replacement([np.ones(len(states)), *columns], degree)
     return np.column_stack([np.prod(term, axis=0) for term in terms])
 
@@ -176,10 +184,11 @@ class TwoStepProblem(ChoiceProblem):
 
     def prepared(self, start: Params, fixed: Params) -> tuple["TwoStepProblem", Params]:
         ChoiceProblem.check(self, start | fixed)
-        available = self.model.flow_utility(start | fixed).T > -np.inf
+        available = -np.inf < self.model.flow_utility(start | fixed).T
         problem = eqx.tree_at(lambda each: each.available, self, available).with_statistics(self.statistics())
         if not is_traced(problem):
             problem._check_first_stage()
+            problem._warn_of_first_stage()
         return problem, start
 
     def with_statistics(self, statistics: dict[str, Array]) -> "TwoStepProblem":
@@ -205,12 +214,49 @@ class TwoStepProblem(ChoiceProblem):
                 f"first_stage gives {self.model.actions[action]!r} no probability in state {state}, where it is "
                 "available. Every available action needs a positive one."
             )
+
+    def _warn_of_first_stage(self) -> None:
+        if isinstance(self.first_stage, Logit) and (misfit := self._misfit(self.first_stage)):
+            warn(
+                f"The first-stage logit does not fit the observed choices ({misfit}), which biases the estimates. "
+                "Give features= that describe the state, raise degree, or use first_stage='frequency'.",
+                ValidityWarning,
+            )
+        if self._ignores_choices():
+            warn(
+                "With given probabilities this method never reads the observed choices. So it has no standard "
+                "errors, and a bootstrap leaves out the error in those probabilities.",
+                ValidityWarning,
+            )
         if sparse := self._sparse_states():
             warn(
                 f"In {sparse} of {self.model.n_states} states an available action is never chosen. Each gets one more "
                 "observation, split in the whole sample's shares. If they are many, use first_stage='logit'.",
                 DataWarning,
             )
+
+    def _misfit(self, logit: Logit) -> str:
+        """The test of the logit against the frequencies, if it rejects beyond doubt, or else ""."""
+        from scipy.special import chdtrc, xlogy
+
+        counts, sample = np.asarray(self.counts).T, self.sample()
+        if sample is not None and (squared := sample.tables["choices"].squared) is not None:
+            counts = counts * counts.sum() / squared.sum()
+        expected = counts.sum(axis=0) * np.exp(self.log_probabilities)
+        observed, expected = counts[expected > 0], expected[expected > 0]
+        freedom = len(observed) - counts.any(axis=0).sum() - (len(counts) - 1) * len(logit.basis)
+        # In small cells either statistic can be large by chance, but seldom both.
+        deviance, pearson = 2 * xlogy(observed, observed / expected), (observed - expected) ** 2 / expected
+        statistic = min(deviance.sum(), pearson.sum())
+        rejects = freedom > 0 and chdtrc(freedom, statistic) < _BEYOND_DOUBT
+        return f"chi-square {statistic:,.0f} on {freedom:,} degrees of freedom" * bool(rejects)
+
+    def fits_choices(self) -> bool:
+        """Whether the criterion reads the observed choices, and not only the first stage."""
+        return True
+
+    def _ignores_choices(self) -> bool:
+        return isinstance(self.first_stage, Known) and not self.fits_choices()
 
     def _sparse_states(self) -> int:
         """The number of states to which the rule for empty cells applies."""
@@ -221,6 +267,13 @@ class TwoStepProblem(ChoiceProblem):
         # The other kinds rest on the information equality, or leave the first stage out.
         return tuple(kind for kind in super().covariance_kinds() if kind in ("sandwich", "cluster")) or (
             "sandwich",
+        )
+
+    def covariance(
+        self, kind: str, hessian: np.ndarray, parts: dict[str, np.ndarray], statistics: dict[str, np.ndarray]
+    ) -> np.ndarray:
+        return super().covariance(kind, hessian, parts, statistics) * (
+            np.nan if self._ignores_choices() else 1
         )
 
     def notes(self, fit: Any) -> list[str]:

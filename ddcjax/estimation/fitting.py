@@ -61,8 +61,8 @@ def estimate(
         fixed: The other parameters.
         bounds: (lower, upper) for any estimated parameter, with None for an open side.
         solver: A minimiser to use in place of Newton's method in a trust region: an Optimistix one, such
-            as `optimistix.BFGS(rtol=1e-9, atol=1e-9)`, or one of jaxopt's, such as `jaxopt.LBFGSB` or
-            `jaxopt.LBFGSB(None, tol=1e-6)`. Its answer must pass the same test of convergence.
+            as `optimistix.BFGS(rtol=1e-9, atol=1e-9)`, or a class from jaxopt, such as `jaxopt.LBFGSB`, with
+            any options in a `functools.partial`. Its answer must pass the same test of convergence.
         tolerance: The largest relative Newton step at which the search ends.
         max_steps: The most trial points.
         throw: Whether a failure raises `ConvergenceError`. If not, it warns and returns the last point.
@@ -174,6 +174,8 @@ def _box(
     free: Packing, start: dict[str, Any], natural: Mapping[str, Any], given: Mapping[str, Any]
 ) -> tuple[Any, Any]:
     """The lower and upper bounds, as vectors."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"bounds must be a dict of names and (lower, upper) pairs, not a {type(given).__name__}.")
     lower, upper = (
         {name: np.full(np.shape(start[name]), edge) for name in start} for edge in (-np.inf, np.inf)
     )

@@ -104,6 +104,9 @@ class ForwardSimulation(TwoStepProblem):
     def name(self) -> str:
         return f"Forward simulation ({self.method})"
 
+    def fits_choices(self) -> bool:
+        return self.method == "likelihood"
+
     def _most_periods(self) -> int:
         states = self.model.n_states
         return _MOST_ENTRIES // (states * max(states, (self.paths or _FEWEST_PATHS) // _BATCHES))
@@ -114,24 +117,28 @@ class ForwardSimulation(TwoStepProblem):
 
     def prepared(self, start: Params, fixed: Params) -> tuple["ForwardSimulation", Params]:
         problem: Any = super().prepared(start, fixed)[0]
-        beta = (start | fixed)["beta"]
+        # A beta that is not yet known may turn out to be near one.
+        beta = 1.0 if "beta" in start or is_traced(fixed["beta"]) else float(fixed["beta"])
         if not is_traced(problem):
-            periods, lingering = _length(problem, 1.0 if is_traced(beta) else float(beta))
+            periods, lingering = _length(problem, beta)
         elif self.periods is None:
             raise InputError("Under jit the length of the paths cannot be chosen for you. Give periods=.")
         else:
             periods, lingering = self.periods, np.nan
         fields = _simulate(problem._paths(periods)), np.array(lingering)
         problem = eqx.tree_at(lambda each: (each.visits, each.lingering), problem, fields)
-        if not is_traced(beta):
-            problem.check_fixed("beta", beta)
+        problem._warn_if_short(beta)
         return problem, start
 
     def check_fixed(self, name: str, values: np.ndarray) -> None:
         super().check_fixed(name, values)
-        if name == "beta" and (lost := self._left_out(np.max(values))) > _TOLERATED:
+        if name == "beta":
+            self._warn_if_short(np.max(values))
+
+    def _warn_if_short(self, beta: float) -> None:
+        if (lost := self._left_out(beta)) > _TOLERATED:
             warn(
-                f"At beta = {np.max(values):g}, paths of {len(self.visits)} periods leave out up to {lost:.0%} of "
+                f"At beta = {beta:g}, paths of {len(self.visits)} periods leave out up to {lost:.0%} of "
                 "an action's effect on later periods, which biases the estimates. Raise periods.",
                 ValidityWarning,
             )

@@ -81,6 +81,8 @@ class FullLikelihood(NFXP):
     moves: Moves
 
     def __init__(self, model: Model, data: Any, *, moves: Any = None) -> None:
+        if isinstance(own := getattr(getattr(model, "transitions", None), "wrapped", None), _Shares):
+            model = model.replace(transitions=own.estimate)  # It is the model of an earlier fit.
         super().__init__(model, data)
         transitions = self.model.transitions
         if is_traced((self.counts, transitions, moves)):

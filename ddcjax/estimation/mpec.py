@@ -7,22 +7,19 @@ point too far from feasible takes a step towards the constraints alone.
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ddcjax.dynamic.equations import State
-from ddcjax.estimation.linearisation import Layout, Linearisation, Point, multipliers_at
+from ddcjax.estimation.choice_problem import log_likelihood
+from ddcjax.estimation.linearisation import Layout, Linearisation, Point
 from ddcjax.estimation.nfxp import NFXP
-from ddcjax.estimation.search import Outcome, Settings, Status, choose, blank_linearisation, step_sizes
+from ddcjax.estimation.search import Outcome, Settings, Status, blank_linearisation, choose, step_sizes
 from ddcjax.estimation.verdict import Verdict, blank_outcome
-from ddcjax.runtime.packing import Params
-from ddcjax.runtime.tracing import Stamped
 from ddcjax_kernels.arrays import largest
 
-# How far the values may be from solving Bellman's equation, in units of the shocks.
+# How much a step towards Bellman's equation may change a log-probability, at an accepted point.
 _SLACK = 1.0
 # Below this relative step, the change in the likelihood is lost in rounding.
 _TINY = 1e-6
@@ -31,7 +28,8 @@ _TINY = 1e-6
 class MPEC(NFXP):
     """Maximise the likelihood over parameters and values, subject to Bellman's equation.
 
-    `MPEC(model, data)` takes a `Panel`, or counts by (state, action). The estimate is that of `NFXP`.
+    `MPEC(model, data)` takes a `Panel`, or counts by (state, action). The estimate is that of `NFXP`,
+    and `fit.multipliers` holds the multiplier of each state's equation.
     """
 
     own_algorithm: ClassVar[bool] = True
@@ -43,7 +41,8 @@ class MPEC(NFXP):
         size, zero = len(start.free), jnp.zeros(())
         local = blank_linearisation(size, size, len(start.state))
         outcome = blank_outcome(start)._replace(steps=jnp.full((), -1, int))
-        first = _Iterate(start, jnp.array(True), zero, zero + jnp.inf, zero + jnp.inf, outcome, local)
+        far = zero + jnp.inf
+        first = _Iterate(start, jnp.array(True), zero, far, far, outcome, local, _Standing(far, far))
 
         def running(now: _Iterate) -> Array:
             steps = now.outcome.steps
@@ -51,25 +50,31 @@ class MPEC(NFXP):
 
         return jax.lax.while_loop(running, lambda now: _advance(self, layout, settings, now), first).outcome
 
-    def multipliers(self, fit: Any) -> Float[np.ndarray, " states"]:
-        """The multiplier of V = T(V) in each state: the log-likelihood's gain per unit added to T there."""
-        return np.asarray(_constraints(fit.stamped(), fit.all_params, fit.point.state)[0])
-
     def notes(self, fit: Any) -> list[str]:
-        multipliers, residual = map(np.abs, _constraints(fit.stamped(), fit.all_params, fit.point.state))
+        sizes = np.abs(fit.multipliers)
         return [
             *super().notes(fit),
-            f"{len(residual):,} constraints: largest residual {np.max(residual):.1e}, "
-            f"largest multiplier {np.max(multipliers):.4g} in size (state {np.argmax(multipliers)}).",
+            f"{len(sizes):,} constraints; the largest multiplier is {np.max(sizes):.4g} in size, "
+            f"in state {np.argmax(sizes)}.",
         ]
 
 
-@eqx.filter_jit
-def _constraints(stamped: Stamped[MPEC], params: Params, state: State) -> tuple[State, State]:
-    problem = stamped.open()
-    equations = problem.equations()
-    jacobian = equations.factorise(params, state)
-    return multipliers_at(problem, params, state, jacobian), equations.residual(params, state)
+class _Standing(NamedTuple):
+    """How good a point that is not feasible would be if it were, and how far from that it is."""
+
+    merit: Array
+    distance: Array
+
+    @classmethod
+    def of(cls, problem: MPEC, layout: Layout, point: Point, local: Linearisation) -> "_Standing":
+        params, restored = layout.params(point), point.state + local.correction
+        before, after = (
+            problem.model.choice(params, each).log_probabilities for each in (point.state, restored)
+        )
+        # The Lagrangian and this are two guesses at the feasible criterion. Their gap is the penalty.
+        criterion = -log_likelihood(problem.counts, after)
+        change = jnp.where(jnp.isneginf(before), 0, after - before)
+        return cls(criterion + jnp.abs(criterion - local.criterion), largest(change.ravel()))
 
 
 class _Iterate(NamedTuple):
@@ -82,29 +87,29 @@ class _Iterate(NamedTuple):
     last_length: Array
     outcome: Outcome
     local: Linearisation
+    standing: _Standing
 
 
 def _advance(problem: MPEC, layout: Layout, settings: Settings, now: _Iterate) -> _Iterate:
     found, before, first = problem.linearise(layout, now.trial), now.outcome.point, now.outcome.steps < 0
     finite = jnp.isfinite(found.criterion + found.gradient.sum() + found.hessian.sum())
     finite &= problem.equations().admissible(layout.params(now.trial))
-    # The Lagrangian is the criterion at the feasible point, to second order in the distance from it.
-    gain = now.local.criterion - found.criterion
+    reached = _Standing.of(problem, layout, now.trial, found)
+    gain = now.standing.merit - reached.merit
     unseeable = (now.last_length <= _TINY) | (
         jnp.abs(gain) + jnp.abs(now.promised) <= 1e-13 * jnp.abs(found.criterion)
     )
     improved = unseeable | ((now.promised > 0) & (gain >= 1e-4 * now.promised))
-    accept = now.restoring | (finite & improved & (largest(found.correction) <= _SLACK))
-    point, local = choose(accept, (now.trial, found), (before, now.local))
+    accept = now.restoring | (finite & improved & (reached.distance <= _SLACK))
+    point, local, standing = choose(accept, (now.trial, found, reached), (before, now.local, now.standing))
 
     verdict = Verdict.of(point, local, settings)
-    distance = largest(local.correction)
-    error = distance / (1 + largest(point.state))
+    error = largest(local.correction) / (1 + largest(point.state))
     at_noise_floor = accept & (verdict.length <= _TINY) & (verdict.length >= 0.5 * now.last_length)
     optimal = (verdict.length <= settings.tolerance) | at_noise_floor
     settled = optimal & (error <= settings.tolerance)
     # A rejection may be the fault of the point that it was compared with, so that is made feasible first.
-    restoring = ~settled & (optimal | (distance > _SLACK) | (~accept & (error > 1e-8)))
+    restoring = ~settled & (optimal | (standing.distance > _SLACK) | (~accept & (error > 1e-8)))
 
     moved = jnp.linalg.norm((now.trial.free - before.free) * verdict.model.scale)
     growth = jnp.where(accept, jnp.where(unseeable | (gain > 0.5 * now.promised), 2.0, 0.8), 0.3)
@@ -127,4 +132,10 @@ def _advance(problem: MPEC, layout: Layout, settings: Settings, now: _Iterate) -
     outcome = outcome._replace(point=choose(outcome.status == Status.CONVERGED, following, point))
     promised = -(local.gradient @ step + 0.5 * step @ local.hessian @ step)
     length = jnp.where(accept & ~restoring, verdict.length, jnp.inf)
-    return _Iterate(following, restoring, promised, radius, length, outcome, local)
+    onward = _Iterate(following, restoring, promised, radius, length, outcome, local, standing)
+    # In a curved valley a good step looks bad until its values have caught up, so they get the chance.
+    again = now._replace(
+        trial=now.trial._replace(state=now.trial.state + found.correction),
+        outcome=now.outcome._replace(steps=outcome.steps),
+    )
+    return choose(~accept & finite & (reached.distance > 0.1 * _SLACK), again, onward)

@@ -121,6 +121,11 @@ class NPL(TwoStepProblem):
     def estimating(self, free: Packing) -> "NPL":
         return eqx.tree_at(lambda each: each.free, self, free)
 
+    def _warn_of_first_stage(self) -> None:
+        # The limit does not depend on where the iteration starts.
+        if self.steps is not None:
+            super()._warn_of_first_stage()
+
     def _first(self) -> _Step:
         return _Step(self.model, self.counts, self.log_probabilities)
 

@@ -4,7 +4,6 @@ Their tests of convergence depend on the parameters' units, and some report succ
 search. So their answer is only a claim, which a few exact Newton steps must confirm without moving far.
 """
 
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ddcjax.errors import InputError
+from ddcjax.errors import InputError, require_known
 from ddcjax.estimation.linearisation import Layout, Point
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.search import Outcome, Settings, Status, Vector, choose, step_sizes
@@ -113,21 +112,17 @@ def _as_minimiser(solver: Any, max_steps: int) -> _Minimiser:
     maker, options = solver, {"maxiter": max_steps}
     if isinstance(solver, functools.partial):
         maker, options = solver.func, options | solver.keywords
-    elif "jaxopt" in _package(type(solver)) and dataclasses.is_dataclass(solver):
-        maker, options = (
-            type(solver),
-            {each.name: getattr(solver, each.name) for each in dataclasses.fields(solver)},
-        )
     fields = inspect.signature(maker).parameters if "jaxopt" in _package(maker) else {}
     if not {"fun", "maxiter"} <= set(fields):
         raise InputError(
-            "solver must be a minimiser from jaxopt, such as jaxopt.LBFGSB, or one from Optimistix with its "
-            f"tolerances, such as optimistix.BFGS(rtol=1e-9, atol=1e-9); got {solver!r:.60}."
+            "solver must be a minimiser: one from Optimistix with its tolerances, such as optimistix.BFGS(rtol=1e-9, "
+            "atol=1e-9), or a class from jaxopt, such as jaxopt.LBFGSB or functools.partial(jaxopt.LBFGSB, tol=1e-6); "
+            f"got {solver!r:.60}."
         )
-    # The objective is ours, whatever stood in for it.
-    options = {
-        name: value for name, value in options.items() if name not in ("fun", "has_aux", "value_and_grad")
-    }
+    if ours := sorted(options.keys() & {"fun", "has_aux", "value_and_grad"}):
+        raise InputError(f"estimate gives the solver its objective. Leave {ours[0]} out of its options.")
+    if unknown := options.keys() - set(fields):
+        require_known(min(unknown), fields, f"option of {maker.__name__}")
     return _Minimiser(maker.__name__, maker, tuple(options.items()), max_steps)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ddcjax.estimation.linearisation import Linearisation, Point
-from ddcjax.estimation.search import Outcome, Settings, Status, Vector, Quadratic, step_sizes, unseen
+from ddcjax.estimation.search import Outcome, Quadratic, Settings, Status, Vector, step_sizes, unseen
 from ddcjax_kernels.arrays import largest
 
 

@@ -69,10 +69,13 @@ def _drawn(found: StudyResults, name: str) -> dict[str, dict[str, bytes]]:
             for axes in figure.axes:
                 if axes.get_ylabel() == "target" and name in found.subjects:
                     axes.set_ylabel(found.subjects[name])
+            # Laid out once here, or each format would draw the figure twice.
+            if (engine := figure.get_layout_engine()) is not None:
+                engine.execute(figure)
+                figure.set_layout_engine(None)
             for form, metadata in _UNDATED.items():
                 figure.savefig(image := io.BytesIO(), format=form, metadata=metadata, dpi=200)
                 images.setdefault(stem, {})[form] = image.getvalue()
-                figure.set_layout_engine(None)
     return images
 
 

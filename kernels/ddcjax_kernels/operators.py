@@ -141,6 +141,15 @@ class Sparse(Transition):
         return jax.ops.segment_sum(self.values * jnp.asarray(vector)[self.columns], self.rows, self.n_states)
 
 
+class EvenSparse(Sparse):
+    """A sparse matrix listed row by row, with equally many entries in each, so that no scatter is needed."""
+
+    def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
+        columns, values = (each.reshape(self.n_states, -1) for each in (self.columns, self.values))
+        reached = jnp.asarray(vector).at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return (values * reached).sum(axis=1)
+
+
 class Kronecker(Transition):
     """Independent state variables, one factor each. The last one varies fastest in the state's index."""
 

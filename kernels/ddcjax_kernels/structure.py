@@ -6,13 +6,15 @@ import numpy as np
 import scipy.sparse
 
 from ddcjax_kernels.arrays import as_array, is_traced
-from ddcjax_kernels.operators import Banded, Dense, LowRank, Operator, Sparse
+from ddcjax_kernels.operators import Banded, Dense, EvenSparse, LowRank, Operator, Sparse
 
 # Past these, the structured solve costs more than it saves.
 MAX_BAND = 16
 MAX_RANK = 16
 # Up to this many states, a dense factorisation beats an iterative solve.
 MAX_DENSE_STATES = 1500
+# Filling short rows with zeros pays, up to this many times the entries.
+_MOST_PADDING = 1.5
 
 
 def as_operator(matrix: Any, detect: bool = True) -> Operator:
@@ -95,6 +97,19 @@ def _band_and_columns(matrix: Any) -> Operator | None:
 def _unstructured(matrix: Any, detect: bool) -> Operator:
     states = matrix.shape[0]
     if states > MAX_DENSE_STATES and matrix.nnz < states**2 / 8:
-        return Sparse(matrix.row, matrix.col, matrix.data, states)
+        return _sparse(matrix)
     upper, lower = (matrix.col >= matrix.row).all(), (matrix.col <= matrix.row).all()
     return Dense(matrix.toarray(), None if not detect else "upper" if upper else "lower" if lower else None)
+
+
+def _sparse(matrix: Any) -> Sparse:
+    """`matrix` lists its entries row by row."""
+    states = matrix.shape[0]
+    lengths = np.bincount(matrix.row, minlength=states)
+    if not 0 < lengths.max() * states <= _MOST_PADDING * matrix.nnz:
+        return Sparse(matrix.row, matrix.col, matrix.data, states)
+    filled = (np.arange(lengths.max()) < lengths[:, None]).ravel()
+    rows = np.repeat(np.arange(states, dtype=matrix.row.dtype), lengths.max())
+    columns, values = rows.copy(), np.zeros(len(rows), matrix.dtype)
+    columns[filled], values[filled] = matrix.col, matrix.data
+    return EvenSparse(rows, columns, values, states)

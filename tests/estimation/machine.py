@@ -27,6 +27,15 @@ def utility(p, xp=jnp):
     return xp.where(AVAILABLE, table, -np.inf)
 
 
+def transitions(p, xp=jnp):
+    """As a function of the chance that a running machine stays as it is."""
+    run = (
+        p["stay"] * np.eye(STATES)
+        + (1 - p["stay"]) * np.eye(STATES)[np.minimum(np.arange(1, STATES + 1), STATES - 1)]
+    )
+    return xp.stack([run, *TRANSITIONS[1:]])
+
+
 def probabilities(p, transitions=TRANSITIONS):
     return plain.solve(utility(p, np), transitions, p["beta"])[1]
 
@@ -94,6 +103,6 @@ def pseudo_likelihood_steps(steps, beliefs, choices=CHOICES, moves=MOVES):
         def response(x, beliefs=beliefs):
             return softmax(implied_values(named(x), beliefs, transitions), axis=1)
 
-        estimate = minimise(lambda x: -np.sum(choices * logarithm(response(x))), estimate)  # noqa: B023
+        estimate = minimise(lambda x: -np.sum(choices * logarithm(response(x))), estimate)
         beliefs = response(estimate)
     return estimate

@@ -49,7 +49,7 @@ def test_equals_nfxp_with_its_derivatives(name):
 
 
 @pytest.mark.parametrize("name", ["MPEC", "NPL"])
-@pytest.mark.parametrize("start", [(0.0, 0.0), (40.0, -20.0), (-5.0, 200.0)])
+@pytest.mark.parametrize("start", [(0.0, 0.0), (40.0, -20.0), (-13.0, 233.0)])
 def test_poor_starts_reach_the_same_estimate(name, start):
     fit = dj.estimate(fitted(name).problem, dict(zip(START, start, strict=True)), FIXED)
     assert_allclose(fit.point.free, fitted("NFXP").point.free, rtol=1e-7)
@@ -84,9 +84,11 @@ def test_mpec_is_infeasible_on_the_way_and_feasible_at_the_end():
 
 def test_multipliers_are_the_shadow_prices_of_bellmans_equation():
     fit = dj.estimate(fitted("MPEC").problem, START, {"beta": 0.95})
+    multipliers = fit.multipliers
+    assert f"{np.abs(multipliers).max():.4g} in size" in str(fit)
     for state in (0, 30, 70):
         up, down = (plain_log_likelihood(fit.all_params, step * np.eye(90)[state]) for step in (1e-4, -1e-4))
-        assert fit.problem.multipliers(fit)[state] == pytest.approx((up - down) / 2e-4, rel=1e-5)
+        assert multipliers[state] == pytest.approx((up - down) / 2e-4, rel=1e-5)
 
 
 @pytest.mark.parametrize(

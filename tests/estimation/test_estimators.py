@@ -2,6 +2,7 @@
 
 from functools import cache, partial
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -150,14 +151,54 @@ def test_full_likelihood_equals_plain_numpy():
     assert np.abs(table - machine.estimated_transitions())[0].max() > 0.005
 
 
-@pytest.mark.parametrize("estimator", [dj.MPEC, dj.NPL])
-def test_likelihood_estimators_equal_plain_numpy(estimator):
+def test_full_likelihood_of_parametric_transitions_equals_plain_numpy():
     def criterion(x):
-        choices = machine.probabilities(machine.named(x), machine.estimated_transitions())
-        return -np.sum(CHOICES * machine.logarithm(choices))
+        transitions = machine.transitions({"stay": x[2]}, np)
+        choices = machine.probabilities(machine.named(x[:2]), transitions)
+        return -np.sum(CHOICES * machine.logarithm(choices)) - np.sum(MOVES * machine.logarithm(transitions))
 
-    fit = dj.estimate(estimator(machine.model(), CHOICES), START, FIXED)
+    model = dj.Model(machine.utility, machine.transitions, machine.ACTIONS, terminal="scrap")
+    fit = dj.estimate(dj.FullLikelihood(model, CHOICES, moves=MOVES), START | {"stay": 0.9}, FIXED)
     assert_allclose(machine.gradient(criterion, fit.point.free), 0, atol=1e-5)
+
+
+def test_full_likelihoods_errors_agree_where_the_model_is_right():
+    fit = fitted("full")
+    assert fit.error_kinds() == ("hessian", "opg", "sandwich")
+    assert_allclose(np.diag(fit.covariance("opg")), np.diag(fit.covariance("hessian")), rtol=0.1)
+
+
+@pytest.mark.parametrize("estimator", [dj.MPEC, dj.NPL])
+def test_likelihood_estimators_equal_plain_numpy_with_beta_estimated(estimator):
+    def criterion(x):
+        params = machine.named(x[:2]) | {"beta": x[2]}
+        return -np.sum(
+            CHOICES * machine.logarithm(machine.probabilities(params, machine.estimated_transitions()))
+        )
+
+    fit = dj.estimate(estimator(machine.model(), CHOICES), START | {"beta": 0.5}, {"scrap": FIXED["scrap"]})
+    assert_allclose(machine.gradient(criterion, fit.point.free), 0, atol=1e-5)
+
+
+def test_simulated_criteria_equal_plain_numpy():
+    simulated, beliefs, params = (
+        fitted("simulation").problem,
+        machine.shares(CHOICES),
+        machine.named([0.3, 1.0]),
+    )
+    flow = np.sum(
+        beliefs * np.where(machine.AVAILABLE, machine.utility(params, np) - machine.logarithm(beliefs), 0), 1
+    )
+    value = sum(0.9**date * shares @ flow for date, shares in enumerate(np.asarray(simulated.visits)))
+    values = machine.utility(params, np) + 0.9 * (machine.estimated_transitions() @ value).T
+    gaps = machine.logarithm(beliefs) - machine.logarithm(machine.shares(np.exp(values)))
+    centred = gaps - np.sum(beliefs * gaps, axis=1, keepdims=True)
+    # Under logit shocks, the gain from the best deviation is the Kullback-Leibler divergence.
+    for method, expected in {"deviations": CHOICES * gaps, "distance": CHOICES * centred**2 / 2}.items():
+        problem = dj.ForwardSimulation(machine.model(), CHOICES, method=method, paths=1000).prepared(
+            START, FIXED
+        )[0]
+        assert jax.jit(lambda: problem.criterion(params, None))() == pytest.approx(expected.sum(), rel=1e-9)  # noqa: B023
 
 
 def test_simulation_misses_the_exact_estimate_by_its_stated_error():

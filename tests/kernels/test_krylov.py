@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import ddcjax_kernels as dk
 from ddcjax_kernels.aggregation import Groups
+from ddcjax_kernels.operators import EvenSparse
 from ddcjax_kernels.policy import Policy
 from tests import large_models, plain
 
@@ -48,11 +49,12 @@ def test_every_kind_of_operator_together(seed, beta):
     restart = np.tile(rng.dirichlet(np.ones(STATES)), (STATES, 1))
     operators = [
         large_models.kronecker(shape)[0],
-        sparse(replace),
+        dk.as_operator(replace, detect=False),
         dk.Kronecker(*other),
         dk.as_operator(large_models.wear(STATES) / 2) + dk.LowRank(np.ones((STATES, 1)), restart[:1] / 2),
         dk.Terminal(STATES),
     ]
+    assert type(operators[1]) is EvenSparse
     matrices = [keep, replace, np.kron(*other), (large_models.wear(STATES) + restart) / 2, 0 * keep]
     assert_solves(operators, list(map(scipy.sparse.csr_array, matrices)), rng, beta)
 

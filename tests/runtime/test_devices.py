@@ -1,8 +1,8 @@
 import os
 import subprocess
 import sys
-import types
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -44,14 +44,10 @@ def test_four_devices_share_a_sweep_and_a_bootstrap_and_agree_with_one(tmp_path)
 
 
 def gpus(*gigabytes):
+    reports = [size and {"bytes_limit": size * 1e9} for size in gigabytes]
     return [
-        types.SimpleNamespace(
-            platform="gpu",
-            id=index,
-            device_kind="mock",
-            memory_stats=lambda size=size: size and {"bytes_limit": size * 1e9},
-        )
-        for index, size in enumerate(gigabytes)
+        Mock(platform="gpu", id=index, device_kind="mock", memory_stats=Mock(return_value=report))
+        for index, report in enumerate(reports)
     ]
 
 

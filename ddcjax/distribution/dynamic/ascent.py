@@ -11,15 +11,17 @@ from ddcjax.distribution.search import CONVERGED, SLACK, STALLED
 
 _FIRST_LEVEL = 2e-3
 _GROWTH = 2.5
-MODE = ['adapt', 3e-3]
 _MAX_STEPS = 150
+KNOB = [1, 3e-3]
 # The gains at which the search stops, as shares of what doubling delta would bring: while steps succeed,
 # and once they fail, as they do at the kinks where two thresholds cross.
 _SMOOTH_GAIN = 1e-5
 _KINKED_GAIN = 1e-3
 # A target can only approach its limit as a region of the shocks is emptied. The search ends once two
-# successive unrestricted steps each add less than this share of the distance travelled.
+# successive steps each add less than this share of the distance travelled, and were not cut short: they
+# were unrestricted, or left part of delta unused where the target is all but flat.
 _IDLE_GAIN = 1e-3
+_FLAT_SLOPE = 1e-2
 
 
 def _take(here: Summit, model: Quadratic, step: Vector, level: float, freedom: Freedom) -> Point | None:
@@ -41,7 +43,7 @@ def ascend(start: Summit, delta: float, sign: int, baseline: float, freedom: Fre
     # A hair inside, so that rounding leaves the certificate within delta.
     limit = delta * (1 - 1e-5)
     here, radius, last, level, settled = start._replace(status=STALLED), 1.0, None, 0.0, True
-    idle, central = 0, MODE[0] == 'central'
+    idle, central = 0, False
     for _ in range(_MAX_STEPS):
         system, point, slopes = here[:3]
         if not np.isfinite(slopes.adjoints).all():
@@ -52,7 +54,7 @@ def ascend(start: Summit, delta: float, sign: int, baseline: float, freedom: Fre
         slack = here._replace(price=0.0, status=SLACK)
         if not (basis := find_basis(here, sign, freedom, last, level)).size:
             return slack
-        model = expand(here, sign, freedom, basis, central and MODE[1])
+        model = expand(here, sign, freedom, basis, central and float(np.clip(KNOB[0] * radius, KNOB[1], 3e-3)))
         reach = np.clip(np.linalg.norm(model.gradients[1]), 1e-2 * distance, distance)
         ideal = model.best_step(room, level, max(radius, 0.3))
         promise, binding = model.change(ideal)[1], room < 1e-5 * level
@@ -74,7 +76,7 @@ def ascend(start: Summit, delta: float, sign: int, baseline: float, freedom: Fre
             if share > 0.05:
                 break
             radius = min(radius, length) / 3
-            central |= MODE[0] == 'adapt' and radius < 0.1
+            central |= radius < 0.1
             # A feasible step that promised little and gave less has met a kink, which the model cannot see.
             at_kink = found is not None and gain <= _KINKED_GAIN * reach and (binding or length > 0.01)
             if at_kink or radius < 1e-4 or not gain > _SMOOTH_GAIN * reach:
@@ -85,8 +87,10 @@ def ascend(start: Summit, delta: float, sign: int, baseline: float, freedom: Fre
                 return finished if at_kink or promise <= _KINKED_GAIN * reach else here
             radius, settled, last = 0.3, True, None
             continue
-        small = share * gain < _IDLE_GAIN * min(distance, abs(point.value))
-        idle = idle + 1 if small and step is ideal and share > 0.3 and length < 0.99 * radius else 0
+        scale = min(distance, abs(point.value))
+        unrestricted = step is ideal and share > 0.3 and length < 0.99 * radius
+        flat = np.linalg.norm(model.gradients[1]) < _FLAT_SLOPE * scale and found.divergence < 0.9 * level
+        idle = idle + 1 if share * gain < _IDLE_GAIN * scale and (unrestricted or flat) else 0
         settled = length < 0.99 * radius or promise < 0.02 * reach
         radius = max(radius, 2 * length) if share > 0.7 else radius if share > 0.3 else length / 2
         here = Summit(system, found, system.linearise(found), model.price(step))

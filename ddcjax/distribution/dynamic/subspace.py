@@ -14,6 +14,7 @@ from ddcjax.distribution.dynamic.system import Matrix, Point, Slopes, System, Ve
 from ddcjax.distribution.search import STALLED
 
 _DIFFERENCE = 1e-3
+_CENTRAL_DIFFERENCE = 3e-3
 
 
 class Summit(NamedTuple):
@@ -116,15 +117,16 @@ def find_basis(here: Summit, sign: int, freedom: Freedom, last: Vector | None, l
     return slopes.follow(basis) * np.sqrt(level) if basis.size else basis
 
 
-def expand(here: Summit, sign: int, freedom: Freedom, basis: Matrix, central: float) -> Quadratic:
-    """The quadratic model about `here`."""
+def expand(here: Summit, sign: int, freedom: Freedom, basis: Matrix, central: bool) -> Quadratic:
+    """The quadratic model about `here`. `central` differences cost twice as much, and cancel the cubic term."""
     system, point, slopes = here[:3]
     params = point.position[: system.n_params]
 
     def second_difference(direction: Vector) -> Vector:
         if central:
-            ends = (system.evaluate(point.position + side * central * direction).outputs for side in (-1, 1))
-            return (sum(ends) - 2 * point.outputs) / central**2
+            step = central * direction
+            ends = system.evaluate(point.position + step).outputs + system.evaluate(point.position - step).outputs
+            return (ends - 2 * point.outputs) / central**2
         step = _DIFFERENCE * direction
         moved = system.evaluate(point.position + step).outputs
         return 2 * (moved - point.outputs - slopes.jacobian @ step) / _DIFFERENCE**2

@@ -1,0 +1,48 @@
+"""Sums over draws are shared among devices, and give what one device gives."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import ddcjax as dj
+from ddcjax.distribution import integrals
+from tests.distribution.normal_means import OPTIONS, model, theta
+
+
+def figures():
+    bounds = dj.distribution_bounds(model(), theta, 0.25, **OPTIONS)
+    weights, profile = bounds.certificate(0.25, "upper").weights, bounds.search.profile
+    table = profile.base_table(profile.start)
+    numbers = [*bounds.lower, *bounds.upper, *weights[::100] * len(weights), *table.at_base()[1].ravel()]
+    return numbers, [len(shard.data) for shard in table.rows.addressable_shards]
+
+
+def test_four_devices_agree_with_one():
+    code = "import json; from tests.distribution.test_devices import figures; print(json.dumps(figures()))"
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
+        cwd=Path(__file__).parents[2],
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    numbers, shards = json.loads(done.stdout)
+    assert shards == [1, 1, 1, 1]
+    np.testing.assert_allclose(numbers, figures()[0], rtol=1e-7, atol=1e-10)
+
+
+def test_a_model_s_sums_lower_for_cuda_with_no_host_callback():
+    profile = dj.distribution_bounds(model(), theta, 0, **OPTIONS).search.profile
+    table = profile.base_table(profile.start)
+    for program, flags in ((integrals.streamed_sums, [True]), (integrals.dual_gradient, []), (integrals.mean_slopes, [])):
+
+        def sums(*arrays, program=program, flags=flags):
+            return program.__wrapped__(profile.sample.divergence, *arrays, *flags, table.at)
+
+        lowered = jax.export.export(jax.jit(sums), platforms=["cuda"])(np.ones(table.size), table.draws, table.weights)
+        assert "callback" not in lowered.mlir_module()
