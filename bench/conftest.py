@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import ddcjax  # noqa: F401  (turns on 64-bit floats)
+from bench import bus_arrays, peer_ruspy
 
 FIGURES = []
 
@@ -50,6 +51,19 @@ def figure():
         FIGURES.append(dict(name=name, value=float(value), unit=unit, at_least=at_least, at_most=at_most))
 
     return record
+
+
+@pytest.fixture(scope="session")
+def ruspy_fits(ruspy_path, public_data):
+    return peer_ruspy.warm_fits(ruspy_path, bus_arrays.BETAS[250::500])
+
+
+@pytest.fixture(scope="session")
+def ruspy_seconds_per_fit(ruspy_fits, figure):
+    """With BFGS. L-BFGS-B can be quicker, but at low beta it stops at its start and so re-estimates nothing."""
+    for method, each in ruspy_fits.seconds.items():
+        figure(f"ruspy with {method}, per warm-started fit", 1e3 * each, "ms")
+    return ruspy_fits.seconds["BFGS"]
 
 
 def _verdict(row):

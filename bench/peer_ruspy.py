@@ -3,6 +3,7 @@
 import sys
 import time
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -30,8 +31,14 @@ def estimator(path):
     return estimate
 
 
+class WarmFits(NamedTuple):
+    betas: np.ndarray
+    estimates: np.ndarray
+    seconds: dict
+
+
 def warm_fits(path, betas):
-    """Mean seconds per fit by the faster minimiser, each started from the next grid point's estimate."""
+    """BFGS's estimates and each minimiser's mean seconds per fit, started from the next grid point's estimate."""
     estimate, seconds, found = estimator(path), {method: [] for method in METHODS}, []
     start = np.array([7.6, 71.5])
     for beta in betas:
@@ -42,7 +49,7 @@ def warm_fits(path, betas):
             seconds[method].append(time.perf_counter() - began)
             if method == "BFGS":
                 found.append(result)
-    return min(map(np.mean, seconds.values())), np.array(found)
+    return WarmFits(betas, np.array(found), {method: np.mean(each) for method, each in seconds.items()})
 
 
 def one_fit(path):

@@ -1,14 +1,10 @@
 """The bootstrap of the bus model, by bus: against ruspy, against its floor, and at scale."""
 
-import time
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ddcjax as dj
-from bench import bus_arrays
+from bench.floors import cpu_seconds, newton_step
 from bench.measure import cold_and_warm, in_fresh_process, seconds
 from ddcjax.models import bus
 
@@ -31,16 +27,6 @@ def fit(public_data):
     return fit_by_bus(public_data)
 
 
-def cpu_seconds(call, rounds=5):
-    """The least CPU time, over all cores, of a call that has been compiled."""
-    spent = []
-    for _ in range(rounds + 1):
-        began = time.process_time()
-        jax.block_until_ready(call())
-        spent.append(time.process_time() - began)
-    return min(spent[1:])
-
-
 def test_against_ruspy(benchmark, figure, fit, ruspy_seconds_per_fit):
     cold, warm = cold_and_warm(benchmark, lambda: dj.bootstrap(fit, replicates=REPLICATES))
     assert dj.bootstrap(fit, replicates=REPLICATES).converged.all()
@@ -53,20 +39,7 @@ def test_against_ruspy(benchmark, figure, fit, ruspy_seconds_per_fit):
 
 def test_against_its_floor(figure, fit):
     """The floor is the resampling, plus each step's exponentials, logarithms and flops on data in cache."""
-    start, passes = jnp.linspace(0.1, 2, bus_arrays.STATES * 64).reshape(-1, 64), 500
-
-    def per_lane(step):
-        run = jax.jit(lambda x: jax.lax.fori_loop(0, passes, lambda _, x: step(x), x))
-        return cpu_seconds(lambda: run(start)) / (passes * start.shape[1])
-
-    def arithmetic(x):
-        # Horner's rule, in four independent chains so that none waits for its own last result.
-        chains = [x + shift for shift in range(4)]
-        for _ in range(FLOPS_PER_STATE // 8 - 1):
-            chains = [each * x + 0.5 for each in chains]
-        return jnp.minimum(sum(chains), 0.5)
-
-    step = per_lane(lambda x: jnp.log(1 + jnp.exp(-x))) + per_lane(arithmetic)
+    step = newton_step(FLOPS_PER_STATE)
     tables = np.hstack([counts.by_unit.toarray() for counts in fit.problem.sample().tables.values()])
     rng, shape = np.random.default_rng(0), (500, len(tables))
     weights = np.ones(shape)
