@@ -11,8 +11,11 @@ from pathlib import Path
 
 import pytest
 
+import ddcjax
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SUBPACKAGES = ("calibration", "data", "distribution", "estimation", "inference", "study")
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 FILE_NAME = re.compile(r"# ([\w-]+\.(?:toml|csv|py))\n")
 # The commands that install or test the project are what CI itself runs.
@@ -51,3 +54,10 @@ def test_links_resolve(page):
     prose = re.sub(r"`[^`]*`", "", BLOCK.sub("", page.read_text()))
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("package", ["", *SUBPACKAGES])
+def test_every_public_name_is_in_the_reference(package):
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs" / "api.md").read_text()))
+    module = getattr(ddcjax, package) if package else ddcjax
+    assert [name for name in module.__all__ if name not in listed or not hasattr(module, name)] == []
