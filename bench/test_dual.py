@@ -58,7 +58,11 @@ class NumpyDual:
         below = variable[:, None] <= 1.02 * LOG_ODDS
         self.moments = np.column_stack([np.ones(len(draws)), below, draws])
         self.target = (variable <= 1.02 * LOG_ODDS[-1] + 0.3) * float(delta is not None)
-        self.limits, self.delta, self.free = problem.limits.upper, delta or 0.0, slice(int(delta is None), None)
+        self.limits, self.delta, self.free = (
+            problem.limits.upper,
+            delta or 0.0,
+            slice(int(delta is None), None),
+        )
         self.start = np.r_[1.0, np.zeros(93)][self.free]
         self.scaled, self.last = np.empty((len(draws), 94)), None
 
@@ -91,7 +95,9 @@ class NumpyDual:
 
 
 def with_scipy(dual):
-    found = minimize(dual.value, dual.start, jac=dual.gradient, hess=dual.hessian, method="trust-exact", tol=1e-8)
+    found = minimize(
+        dual.value, dual.start, jac=dual.gradient, hess=dual.hessian, method="trust-exact", tol=1e-8
+    )
     return found.fun
 
 
@@ -121,12 +127,23 @@ def ipopt_solver(dual):
     size, dense = len(dual.start), casadi.Sparsity.dense
     x, upper = casadi.MX.sym("x", size), casadi.Sparsity.upper(size)
     value = Callback("f", [size], [dense(1, 1)], lambda x: [dual.value(x)])
-    gradient = Callback("g", [size, 0], [dense(1, 1), dense(size, 1)], lambda x, _: [dual.value(x), dual.gradient(x)])
+    gradient = Callback(
+        "g", [size, 0], [dense(1, 1), dense(size, 1)], lambda x, _: [dual.value(x), dual.gradient(x)]
+    )
     triangle = np.tril_indices(size)
     hessian = Callback(
-        "h", [size, 0, 1, 0], [upper], lambda x, _, scale, __: [casadi.DM(upper, scale * dual.hessian(x)[triangle])]
+        "h",
+        [size, 0, 1, 0],
+        [upper],
+        lambda x, _, scale, __: [casadi.DM(upper, scale * dual.hessian(x)[triangle])],
     )
-    options = {"grad_f": gradient, "hess_lag": hessian, "calc_lam_p": False, "no_nlp_grad": True, "print_time": False}
+    options = {
+        "grad_f": gradient,
+        "hess_lag": hessian,
+        "calc_lam_p": False,
+        "no_nlp_grad": True,
+        "print_time": False,
+    }
     options["ipopt"] = {"tol": 1e-8, "print_level": 0, "sb": "yes"}
     solver = casadi.nlpsol("dual", "ipopt", {"x": x, "f": value(x)}, options)
     lower = np.r_[0.0, np.full(93, -np.inf)][dual.free]
@@ -188,9 +205,13 @@ def solve_streamed(draws):
 
 
 def test_four_million_draws(figure):
-    (small, _, _), (large, _, peak) = (in_fresh_process("bench.test_dual", "solve_streamed", n) for n in (10**6, 4 * 10**6))
+    (small, _, _), (large, _, peak) = (
+        in_fresh_process("bench.test_dual", "solve_streamed", n) for n in (10**6, 4 * 10**6)
+    )
     figure("dual, four million draws and 92 moments, peak memory", peak, "GB", at_most=2)
-    figure("dual, time per draw at four million over that at one million", large / small / 4, "x", at_most=1.2)
+    figure(
+        "dual, time per draw at four million over that at one million", large / small / 4, "x", at_most=1.2
+    )
 
 
 def fastest(function, *arguments):

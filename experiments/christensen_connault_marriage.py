@@ -45,7 +45,9 @@ def main():
         bounds = dj.distribution_bounds(model, marital_premium.premium, (0.0, *DELTAS))
         print(f"\n{name.capitalize()} shocks\n{bounds}\n\n{dj.distribution.confidence_sets(bounds)}")
         gumbel = ("premium under Gumbel shocks (closed form)", np.log(single_share[0] / single_share[1]))
-        compare(f"Table III, {name}", [(*gumbel, bounds.baseline), *table_three(bounds, PUBLISHED[exchangeable])])
+        compare(
+            f"Table III, {name}", [(*gumbel, bounds.baseline), *table_three(bounds, PUBLISHED[exchangeable])]
+        )
         save_figure(bounds.plot(), f"marriage_{name}_bounds")
         save_figure(bounds.plot_least_favourable(0), f"marriage_{name}_least_favourable")
     held = dj.distribution_bounds(model, marital_premium.premium, DELTAS, hold=True)

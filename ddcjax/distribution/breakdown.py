@@ -7,7 +7,7 @@ import numpy as np
 
 from ddcjax.distribution.certificate import Certificate
 from ddcjax.distribution.results import certificate_of
-from ddcjax.distribution.search import CONVERGED, SIDES, SLACK, STALLED, Bound, Search
+from ddcjax.distribution.search import CONVERGED, SLACK, STALLED, Bound, Search
 from ddcjax.errors import ConvergenceError, ConvergenceWarning, warn
 from ddcjax.runtime.results import Result
 
@@ -76,7 +76,7 @@ def find_breakdown(search: Search, threshold: float, largest: float) -> Breakdow
             raise ConvergenceError(f"The {side} bound at delta = {delta:.6g} has status {bound.status!r}.")
         return bound
 
-    side = SIDES[threshold > bound_at(first, "upper").value]
+    side = "upper" if threshold > bound_at(first, "upper").value else "lower"
     sign = 1 if side == "upper" else -1
     # Each end is (root of the room above the least delta, how far the bound lies past the threshold, bound).
     bound = bound_at(first, side)

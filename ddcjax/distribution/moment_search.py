@@ -23,7 +23,6 @@ from ddcjax.dynamic.shocks import WeightedPoints
 from ddcjax.errors import ConvergenceWarning, InputError, require_known, warn
 from ddcjax.runtime.packing import as_count, as_numbers
 
-
 #: Before the base distribution is said not to fit, at least this many starts are tried.
 _STARTS_WHEN_REJECTED = 6
 
@@ -74,7 +73,9 @@ class MomentSearch:
         sample = Sample(self._points(seed=seed), *self._layout)
         count = sum(sample.sizes)
         if not isinstance(model.shocks, WeightedPoints) and draws < 10 * (1 + count):
-            raise InputError(f"{draws} draws are too few for {count} moments. Use {100 * (1 + count)} or more.")
+            raise InputError(
+                f"{draws} draws are too few for {count} moments. Use {100 * (1 + count)} or more."
+            )
         if smoothing is not None and (as_numbers(smoothing, "smoothing").ndim or smoothing <= 0):
             raise InputError(f"smoothing must be positive, not {smoothing!r}.")
         bandwidth = _bandwidth(sample) if smoothing is None else float(smoothing)

@@ -30,7 +30,9 @@ class Normalisation(eqx.Module):
             raise InputError("Give variance or covariance, not both: the covariance includes the variances.")
         self.mean = jnp.asarray(as_numbers(mean, "The mean"))
         self.variance = None if variance is None else jnp.asarray(as_numbers(variance, "The variance"))
-        self.covariance = None if covariance is None else jnp.asarray(as_numbers(covariance, "The covariance"))
+        self.covariance = (
+            None if covariance is None else jnp.asarray(as_numbers(covariance, "The covariance"))
+        )
         if variance is not None and not np.all(np.asarray(variance) > 0):
             raise InputError(f"The variance must be positive, not {variance!r}.")
         if covariance is not None and not np.array_equal(np.shape(covariance), np.shape(covariance)[:1] * 2):

@@ -82,7 +82,9 @@ def threshold_sums(
         below = jnp.cumsum(by_segment[:, : 2 + width], axis=0)
         total, means, products = jnp.split(by_segment[:, 2 + width :].sum(axis=0), [1, 1 + width])
         if pairs:
-            corner = products[np.array([[pairs.index((min(i, j), max(i, j))) for j in range(width)] for i in range(width)])]
+            corner = products[
+                np.array([[pairs.index((min(i, j), max(i, j))) for j in range(width)] for i in range(width)])
+            ]
         else:
             corner = jnp.einsum("its,jts->ij", dense * curvature, dense)
         cross, own = below[rank, 2:], below[rank, 1]

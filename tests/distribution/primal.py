@@ -36,23 +36,27 @@ def solve_primal(name, base, restrict, target=None, delta=None):
     ratio = cp.Variable(len(base), nonneg=True)
     weights = cp.multiply(base, ratio)
     constraints = [cp.sum(weights) == 1, *restrict(weights)]
+
+    def mean_square(values):
+        return cp.sum_squares(cp.multiply(np.sqrt(base), values))
+
     if name == "hybrid":
         # The ratio splits into a part up to e and an excess, and the cheaper part fills first.
         part = cp.Variable(len(base), nonneg=True)
         constraints += [part <= np.e, part <= ratio]
-        penalty = cp.kl_div(part, 1) + cp.square(ratio - part) / (2 * np.e) + ratio - part
+        penalty = base @ (cp.kl_div(part, 1) + ratio - part) + mean_square(ratio - part) / (2 * np.e)
     else:
         penalty = {
-            "kl": cp.kl_div(ratio, 1),
-            "chi2": cp.square(ratio - 1) / 2,
-            "L4": (cp.power(ratio, 4) - 1 - 4 * (ratio - 1)) / 12,
-            "blend": cp.kl_div(ratio, 1) + cp.square(ratio - 1),
+            "kl": base @ cp.kl_div(ratio, 1),
+            "chi2": mean_square(ratio - 1) / 2,
+            "L4": base @ (cp.power(ratio, 4) - 1 - 4 * (ratio - 1)) / 12,
+            "blend": base @ cp.kl_div(ratio, 1) + mean_square(ratio - 1),
         }[name]
     if target is None:
-        problem = cp.Problem(cp.Minimize(base @ penalty), constraints)
+        problem = cp.Problem(cp.Minimize(penalty), constraints)
     else:
-        problem = cp.Problem(cp.Maximize(target @ weights), [*constraints, base @ penalty <= delta])
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+        problem = cp.Problem(cp.Maximize(target @ weights), [*constraints, penalty <= delta])
+    problem.solve(cp.CLARABEL)
     assert problem.status in (cp.OPTIMAL, cp.INFEASIBLE)
     return problem.value
 

@@ -80,9 +80,9 @@ def test_new_data_and_deltas_compile_nothing(caplog):
     dj.distribution_bounds(normal_means.model(), theta, [0, 0.1], **OPTIONS)
     with jax.log_compiles():
         again = dj.distribution_bounds(normal_means.model((2.0, 2.0)), theta, [0, 0.25, 1], seed=5, **OPTIONS)
-        assert not caplog.records
+        assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1.0)
-        assert caplog.records
+        assert "Compiling" in caplog.text
     assert again.upper[1] == pytest.approx(2.5, abs=2e-3)
 
 
@@ -103,7 +103,11 @@ def test_fixed_parameters_and_the_mpec_form_give_inner_bounds():
         equilibrium=lambda u, p: p["theta"] + u[1] - p["value"],
         start={"theta": 0.0, "value": 0.0},
     )
-    for options, reach, slope in (({}, 1, 1), ({"form": "mpec"}, 0.5**0.5, 1), ({"hold": "theta"}, 0.5**0.5, 0)):
+    for options, reach, slope in (
+        ({}, 1, 1),
+        ({"form": "mpec"}, 0.5**0.5, 1),
+        ({"hold": "theta"}, 0.5**0.5, 0),
+    ):
         bounds = dj.distribution_bounds(model, lambda u, p: p["value"], 0.25, **OPTIONS, **options)
         assert bounds.converged.all() and bounds.moment_error["upper"][0] < 1e-6
         assert [bounds.lower[0], bounds.upper[0]] == pytest.approx([-reach, reach], abs=2e-3)

@@ -64,7 +64,11 @@ def test_stored_bounds_can_be_bootstrapped_but_not_projected(bounds, tmp_path):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"level": 95}, "between 0 and 1"), ({"replicates": 10}, "Use more"), ({"method": "project"}, "projection")],
+    [
+        ({"level": 95}, "between 0 and 1"),
+        ({"replicates": 10}, "Use more"),
+        ({"method": "project"}, "projection"),
+    ],
 )
 def test_bad_options(bounds, options, message):
     with pytest.raises(dj.InputError, match=message):

@@ -39,10 +39,16 @@ def test_four_devices_agree_with_one():
 def test_a_model_s_sums_lower_for_cuda_with_no_host_callback():
     profile = dj.distribution_bounds(model(), theta, 0, **OPTIONS).search.profile
     table = profile.base_table(profile.start)
-    for program, flags in ((integrals.streamed_sums, [True]), (integrals.dual_gradient, []), (integrals.mean_slopes, [])):
+    for program, flags in (
+        (integrals.streamed_sums, [True]),
+        (integrals.dual_gradient, []),
+        (integrals.mean_slopes, []),
+    ):
 
         def sums(*arrays, program=program, flags=flags):
             return program.__wrapped__(profile.sample.divergence, *arrays, *flags, table.at)
 
-        lowered = jax.export.export(jax.jit(sums), platforms=["cuda"])(np.ones(table.size), table.draws, table.weights)
-        assert "callback" not in lowered.mlir_module()
+        lowered = jax.export.export(jax.jit(sums), platforms=["cuda"])(
+            np.ones(table.size), table.draws, table.weights
+        )
+        assert "custom_call" not in lowered.mlir_module()

@@ -49,7 +49,9 @@ def primal(name, rows, sign=None, delta=None, equal=EQUAL, at_most=AT_MOST):
 
 @pytest.mark.parametrize("name", PENALTIES)
 def test_bounds_and_least_divergence_agree_with_the_primal(name):
-    bounds = dj.distribution_bounds(listed(ROWS), first, [0.2, 1.5], divergence=blend if name == "blend" else name)
+    bounds = dj.distribution_bounds(
+        listed(ROWS), first, [0.2, 1.5], divergence=blend if name == "blend" else name
+    )
     assert bounds.converged.all()
     assert bounds.least_delta == pytest.approx(primal(name, ROWS), abs=1e-6)
     room = []
@@ -126,7 +128,9 @@ class PlainTable:
         self.rows, self.costly = rows, costly
 
     def sums(self, coefficients, hessian=True):
-        total, means, second = hybrid_sums(coefficients, self.rows, np.full(len(self.rows), 1 / len(self.rows)))
+        total, means, second = hybrid_sums(
+            coefficients, self.rows, np.full(len(self.rows), 1 / len(self.rows))
+        )
         return total, means, second if hessian else None
 
     def subsample(self):
@@ -137,7 +141,9 @@ class PlainTable:
 def test_no_duality_gap_whatever_the_units(seed, costly, room, log_unit):
     generator = np.random.default_rng(seed)
     units = 10.0 ** np.array([log_unit, 0, *generator.uniform(-4, 4, 5)])
-    rows = np.column_stack([generator.gumbel(size=200), np.ones(200), generator.gumbel(size=(200, 5))]) * units
+    rows = (
+        np.column_stack([generator.gumbel(size=200), np.ones(200), generator.gumbel(size=(200, 5))]) * units
+    )
     upper = generator.dirichlet(np.ones(200)) @ rows[:, 1:]
     lower = np.concatenate([upper[:3], [upper[3] - 0.05 * units[4], -np.inf, -np.inf]])
     table, limits = PlainTable(rows, costly), Limits(lower, upper, units[1:])

@@ -20,7 +20,9 @@ def test_bounds_begin_at_the_least_delta():
     with pytest.warns(dj.ValidityWarning, match="at 1 of 3 values"):
         bounds = dj.distribution_bounds(model(MISFIT), theta, [0.08, 0.1, 0.34], **OPTIONS)
     assert bounds.status["lower"] == ["empty", "converged", "converged"]
-    np.testing.assert_allclose([bounds.lower, bounds.upper], [[np.nan, 0.3, -0.1], [np.nan, 0.5, 0.9]], atol=2e-3)
+    np.testing.assert_allclose(
+        [bounds.lower, bounds.upper], [[np.nan, 0.3, -0.1], [np.nan, 0.5, 0.9]], atol=2e-3
+    )
 
 
 def test_model_implied_moments_fit_the_base():

@@ -22,13 +22,17 @@ def lopsided(u, p=None):
 def check_against_primal(restrict, **restrictions):
     model = dj.MomentModel(dj.shocks.WeightedPoints(GRID, BASE), **restrictions)
     proof = dj.distribution_bounds(model, lopsided, 0.5).certificate(0.5, "upper")
-    assert proof.value == pytest.approx(solve_primal("hybrid", BASE, restrict, lopsided(GRID.T), 0.5), abs=1e-6)
+    assert proof.value == pytest.approx(
+        solve_primal("hybrid", BASE, restrict, lopsided(GRID.T), 0.5), abs=1e-6
+    )
     assert proof.weights @ lopsided(proof.draws.T) == pytest.approx(proof.value)
     assert_in_neighbourhood(proof, "hybrid")
     return proof
 
 
-@pytest.mark.parametrize(("invariance", "matrix"), [("symmetric", -np.eye(2)), ("exchangeable", SWAP), ([TURN], TURN)])
+@pytest.mark.parametrize(
+    ("invariance", "matrix"), [("symmetric", -np.eye(2)), ("exchangeable", SWAP), ([TURN], TURN)]
+)
 def test_invariance(invariance, matrix):
     image = [GRID.tolist().index(each) for each in (GRID @ matrix.T).tolist()]
     check_against_primal(
@@ -57,7 +61,8 @@ def test_covariance():
 
 
 @pytest.mark.parametrize(
-    ("invariance", "order"), [("cyclic", 4), ("dihedral", 8), ("exchangeable", 24), (["symmetric", "cyclic"], 8)]
+    ("invariance", "order"),
+    [("cyclic", 4), ("dihedral", 8), ("exchangeable", 24), (["symmetric", "cyclic"], 8)],
 )
 def test_orders_of_the_named_groups(invariance, order):
     assert len(finite_group(invariance, dj.shocks.Logistic(4))) == order

@@ -59,7 +59,9 @@ def test_a_batch_of_coefficients_shares_streamed_features():
     draws, weights = generator.normal(size=(200, 2)), generator.dirichlet(np.ones(200))
     batch, blocks = generator.normal(size=(2, 3, 4)), split_draws(draws, weights, 64)
     found, brief = (
-        jax.jit(functools.partial(dual_sums, hybrid_conjugate, features=with_squares, hessian=hessian))(batch, *blocks)
+        jax.jit(functools.partial(dual_sums, hybrid_conjugate, features=with_squares, hessian=hessian))(
+            batch, *blocks
+        )
         for hessian in (True, False)
     )
     for at in np.ndindex(2, 3):
@@ -101,4 +103,4 @@ def test_kernels_lower_for_cuda_with_no_host_callback():
     ):
         exported = jax.export.export(function, platforms=["cuda"])(*arguments)
         assert exported.platforms == ("cuda",)
-        assert "callback" not in exported.mlir_module()
+        assert "custom_call" not in exported.mlir_module()

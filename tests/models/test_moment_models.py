@@ -16,7 +16,9 @@ def assert_choices_hold(proof, counts):
     assert_in_neighbourhood(proof, "hybrid")
     payoffs = np.pad(proof.params["utilities"], ((0, 0), (1, 0)))[:, None] + proof.draws
     for group, row in zip(payoffs, counts, strict=True):
-        np.testing.assert_allclose(np.bincount(group.argmax(axis=1), proof.weights), row / row.sum(), atol=1e-8)
+        np.testing.assert_allclose(
+            np.bincount(group.argmax(axis=1), proof.weights), row / row.sum(), atol=1e-8
+        )
     np.testing.assert_allclose(proof.weights @ proof.draws, 0, atol=1e-8)
     np.testing.assert_allclose(proof.weights @ proof.draws**2, np.pi**2 / 6, atol=1e-8)
     assert np.diff(payoffs.max(axis=2) @ proof.weights).item() == pytest.approx(proof.value, abs=1e-8)
@@ -61,7 +63,9 @@ def test_characteristics_start_from_the_logit_coefficients():
 def test_exchangeable_marital_premium():
     matches, singles = COUNTS.T[1:], COUNTS.T[0]
     model = marital_premium.model(matches, singles, (0, 1), exchangeable=True)
-    proof = dj.distribution_bounds(model, marital_premium.premium, 0.1, **FEW | {"draws": 1024}).certificate(0.1, "upper")
+    proof = dj.distribution_bounds(model, marital_premium.premium, 0.1, **FEW | {"draws": 1024}).certificate(
+        0.1, "upper"
+    )
     assert_choices_hold(proof, COUNTS)
     grid = np.linspace(-2, 4, 13)
     np.testing.assert_allclose(proof.cdf(grid, 0), proof.cdf(grid, 2), atol=1e-12)
@@ -101,7 +105,9 @@ def test_entry_game_on_the_airline_data(public_data):
 def test_entry_game_covariance_is_multinomial():
     counts = np.array([[[40.0, 10], [30, 20]], [[10, 50], [60, 80]]])
     model, generator = entry_game.model(counts, np.eye(2)), np.random.default_rng(0)
-    drawn = np.array([generator.multinomial(each.sum(), each.ravel() / each.sum(), 50_000) / each.sum() for each in counts])
+    drawn = np.array(
+        [generator.multinomial(each.sum(), each.ravel() / each.sum(), 50_000) / each.sum() for each in counts]
+    )
     moments = np.concatenate([drawn[..., 0], drawn[..., 3], -drawn[..., 2], -drawn[..., 1]])
     np.testing.assert_allclose(model.data, moments.mean(axis=1), atol=1e-3)
     np.testing.assert_allclose(model.covariance, np.cov(moments), atol=5e-5)
@@ -117,9 +123,15 @@ MARKETS = pd.DataFrame({"a": [0, 1, 1], "b": [0, 2, 1], "size": [1.0, np.nan, 3.
         (lambda: static_choice.model([5, 1]), "a row per group"),
         (lambda: static_choice.model([[5, -1]]), "not negative"),
         (lambda: static_choice.model(COUNTS, np.ones((2, 2, 1))), "characteristics must be"),
-        (lambda: dj.distribution_bounds(static_choice.model(COUNTS), static_choice.surplus(2), 0.1), "no group 2"),
+        (
+            lambda: dj.distribution_bounds(static_choice.model(COUNTS), static_choice.surplus(2), 0.1),
+            "no group 2",
+        ),
         (lambda: marital_premium.model(np.ones((2, 2)), [1, 1], (1, 1)), "two different columns"),
-        (lambda: marital_premium.model(np.ones((2, 2)), [1, 1, 1], (0, 1)), "one count of singles per column"),
+        (
+            lambda: marital_premium.model(np.ones((2, 2)), [1, 1, 1], (0, 1)),
+            "one count of singles per column",
+        ),
         (lambda: marital_premium.read_age_bands(".", (16, 30, 25)), "whole ages that rise"),
         (lambda: entry_game.model(np.ones((2, 4)), np.eye(2)), r"shape \(kinds, 2, 2\)"),
         (lambda: entry_game.read_markets(MARKETS, ("a", "b"), ()), "only 0"),
