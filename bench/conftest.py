@@ -48,7 +48,9 @@ def figure():
     """Record a figure: figure("sweep, speed over ruspy", 3200.0, "x", at_least=3000)."""
 
     def record(name, value, unit="", at_least=None, at_most=None):
-        FIGURES.append(dict(name=name, value=float(value), unit=unit, at_least=at_least, at_most=at_most))
+        FIGURES.append(
+            {"name": name, "value": float(value), "unit": unit, "at_least": at_least, "at_most": at_most}
+        )
 
     return record
 

@@ -17,7 +17,9 @@ def main():
     for axes, (name, title) in zip(figure.subplots(1, 3), TITLES.items(), strict=True):
         axes.fill_between(grid["beta"], *path.interval(name), alpha=0.2, linewidth=0, label="95% band")
         axes.plot(grid["beta"], path.value[name])
-        axes.set(title=title, xlabel="assumed discount factor", yscale="log" if name == "welfare" else "linear")
+        axes.set(
+            title=title, xlabel="assumed discount factor", yscale="log" if name == "welfare" else "linear"
+        )
         axes.spines[["top", "right"]].set_visible(False)
     figure.axes[0].legend(frameon=False, loc="upper left")
     save_figure(figure, "bus-sweep")

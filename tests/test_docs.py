@@ -32,7 +32,9 @@ def run_commands(text):
                 assert done.returncode == 0, f"{command}\n{done.stderr}"
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem
+)
 def test_code_blocks_run(page, public_data, tmp_path, monkeypatch):
     shutil.copy(public_data / "rust" / "group4_panel.csv", tmp_path)
     monkeypatch.chdir(tmp_path)

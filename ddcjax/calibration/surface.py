@@ -142,7 +142,8 @@ class Surface:
 
     def _solve(self, places: Places, **options: Any) -> tuple[np.ndarray, np.ndarray]:
         task = _Task(self.reestimator, self._anchors, self._fixed(places))
-        found = run_blocks(task, len(places), self.reestimator.block, **({"progress": False} | options))
+        options.setdefault("progress", False)
+        found = run_blocks(task, len(places), self.reestimator.block, **options)
         found["value"][~np.isfinite(found["value"])] = np.nan
         slope = found.pop("derivative")[..., self.positions] * (self.upper - self.lower)
         self._seen.append(found | {"places": places})

@@ -135,13 +135,8 @@ class Sweep(Result):
         with panels(len(labels)) as (figure, axes):
             for each, label in zip(axes, labels, strict=True):
                 if len(varied) == 1:
-                    _draw_band(
-                        each,
-                        *varied.values(),
-                        values[label].ravel(),
-                        lower[label].ravel(),
-                        upper[label].ravel(),
-                    )
+                    (x,) = varied.values()
+                    _draw_band(each, x, values[label].ravel(), lower[label].ravel(), upper[label].ravel())
                     each.set(xlabel=next(iter(varied)), title=f"{label}, with its {level:.0%} band")
                 else:
                     (x_name, x), (y_name, y) = varied.items()

@@ -128,7 +128,7 @@ def check_stationary(operators: Sequence[Operator], available: Any) -> Bool[np.n
     moves = sum(
         scipy.sparse.diags_array(available[:, a] * 1.0) @ as_sparse(each) for a, each in enumerate(operators)
     )
-    origin, destination = moves.nonzero()  # type: ignore[attr-defined]
+    origin, destination = moves.nonzero()  # type: ignore[union-attr]
     count, group = connected_components(moves > 0, connection="strong")
     closed = np.setdiff1d(np.arange(count), group[origin[group[origin] != group[destination]]])
     if len(closed) > 1:

@@ -28,7 +28,7 @@ class EstimatedTransitions(eqx.Module):
     `source` holds the `Counts` and the labels of the panel's units, or None in place of the labels.
     """
 
-    counts: Float[Array, "*conditions outcomes"]
+    counts: Float[Array | np.ndarray, "*conditions outcomes"]
     source: HostOnly
     actions: tuple[str, ...] = eqx.field(static=True)
     n_states: int = eqx.field(static=True)
@@ -56,7 +56,7 @@ class Increments(EstimatedTransitions):
     step_after_reset: bool = eqx.field(static=True)
 
     @property
-    def probabilities(self) -> Float[Array, " steps"]:
+    def probabilities(self) -> Float[Array | np.ndarray, " steps"]:
         """The probability of a step of 0, 1, 2, ..."""
         return self.counts / self.counts.sum()
 
@@ -190,7 +190,7 @@ def frequencies(
         moves[actions.index(action)] = moves[actions.index(action)].sum(axis=0)
         if not moves[actions.index(action)].any():
             raise InputError(f"No move after {action!r} is observed, so where it leads cannot be estimated.")
-    empty = ~moves.any(axis=2)
+    empty = moves.sum(axis=2) == 0
     _report_empty(empty & ~np.isin(actions, terminal)[:, None], actions, unvisited)
     moves = np.where(empty[..., None], np.eye(n_states) if unvisited == "stay" else 1.0, moves)
     shares = moves / moves.sum(axis=2, keepdims=True)

@@ -52,7 +52,7 @@ def _axes(given: Any) -> int:
     """The number of axes of an array, or of nested lists of arrays and operators."""
     if isinstance(given, list | tuple):
         return 1 + next((_axes(each) for each in given if each is not None), 0)
-    return 2 if isinstance(given, Operator) else getattr(given, "ndim", 0)
+    return 2 if isinstance(given, Operator) else getattr(given, "ndim", 0)  # type: ignore[misc]
 
 
 def _stacked_by_age(given: Any, detect: bool) -> tuple[Operator | None, ...]:
@@ -64,9 +64,9 @@ def _stacked_by_age(given: Any, detect: bool) -> tuple[Operator | None, ...]:
             Ageing(
                 jax.tree.map(lambda _, a=action: given[:, a].astype(float), first),
                 len(given),
-                first.in_size(),
+                given.shape[-1],
                 True,
-            )  # type: ignore[union-attr]
+            )
             for action, first in enumerate(as_operators(given[0], detect=False))
         )
     by_age = [as_operators(each, detect) for each in given]

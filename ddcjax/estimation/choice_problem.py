@@ -54,13 +54,13 @@ class ChoiceProblem(ModelProblem):
     counts: Float[Array, "states actions"]
     source: HostOnly
 
-    def __init__(self, model: Model, data: Panel | Counts | Any) -> None:
+    def __init__(self, model: Model, data: Any) -> None:
         require_model(model)
         self.model = model = _known_if_uncounted(model)
         shape = (model.n_states, len(model.actions))
         if isinstance(data, Panel):
             model.check_panel(data)
-            data, labels = data.choice_counts(model.n_states, model.actions), data.unit_labels
+            labels, data = data.unit_labels, data.choice_counts(model.n_states, model.actions)
         elif isinstance(data, str) or hasattr(data, "columns"):
             raise InputError(
                 "The data must be a Panel or a table of counts. Read a file or a frame with read_panel."
@@ -68,12 +68,12 @@ class ChoiceProblem(ModelProblem):
         else:
             labels = None
         if is_traced(data):
-            self.counts, self.source = data, HostOnly()
+            self.counts, self.source = jnp.asarray(data), HostOnly()
         else:
             counts = data if isinstance(data, Counts) else Counts(data)
             if not counts.total.any():
                 raise InputError("The data hold no choices.")
-            self.counts, self.source = counts.total, HostOnly(_sample(model, counts, labels))
+            self.counts, self.source = counts.total, HostOnly(_sample(model, counts, labels))  # type: ignore[assignment]
         if self.counts.shape != shape:
             raise InputError(
                 f"The counts must have the shape (states, actions) = {shape}, not {self.counts.shape}."
@@ -81,7 +81,7 @@ class ChoiceProblem(ModelProblem):
 
     def statistics(self) -> dict[str, Array]:
         transitions = self.model.transitions
-        first_stage = (
+        first_stage: dict[str, Any] = (
             {"transitions": transitions.counts} if isinstance(transitions, EstimatedTransitions) else {}
         )
         return {"choices": self.counts, **first_stage}

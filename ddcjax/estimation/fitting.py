@@ -175,7 +175,9 @@ def _box(
 ) -> tuple[Any, Any]:
     """The lower and upper bounds, as vectors."""
     if not isinstance(given, Mapping):
-        raise InputError(f"bounds must be a dict of names and (lower, upper) pairs, not a {type(given).__name__}.")
+        raise InputError(
+            f"bounds must be a dict of names and (lower, upper) pairs, not a {type(given).__name__}."
+        )
     lower, upper = (
         {name: np.full(np.shape(start[name]), edge) for name in start} for edge in (-np.inf, np.inf)
     )

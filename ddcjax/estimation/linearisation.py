@@ -171,9 +171,8 @@ def data_slopes(
         moved = -jacobian.solve_transposed(through_state[None])[0]
 
         def constraint(data: Any) -> Array:
-            return moved @ problem.with_statistics(data).equations().residual(
-                params_at(point.free), point.state
-            )  # type: ignore[union-attr]
+            equations: Any = problem.with_statistics(data).equations()
+            return moved @ equations.residual(params_at(point.free), point.state)
 
         return jax.tree.map(jnp.add, direct, jax.grad(constraint)(statistics))
 

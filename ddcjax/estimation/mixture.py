@@ -205,11 +205,11 @@ class Mixture(ModelProblem):
         self, kind: str, hessian: np.ndarray, parts: dict[str, np.ndarray], statistics: dict[str, np.ndarray]
     ) -> np.ndarray:
         # A whole history is one observation here, as a choice is in other likelihoods.
-        tables, parts, statistics = (
-            {"choices" if name == "histories" else name: value for name, value in each.items()}
-            for each in (self.sample().tables, parts, statistics)
-        )
-        return from_counts(kind, hessian, parts, Sample(tables), statistics)  # type: ignore[arg-type]
+        def renamed(tables: dict[str, Any]) -> dict[str, Any]:
+            return {"choices" if name == "histories" else name: each for name, each in tables.items()}
+
+        sample = Sample(renamed(self.sample().tables))
+        return from_counts(kind, hessian, renamed(parts), sample, renamed(statistics))
 
     # Starts and checks.
 
@@ -246,7 +246,7 @@ class Mixture(ModelProblem):
         if self.initial == "stationary" and not is_traced(operators):
             first = np.array([check_stationary(operators, each) for each in available])
         excluded = ~np.concatenate([available.reshape(self.types, -1), first], axis=1)
-        impossible = (np.asarray(self.histories.sums(excluded * 1.0)) > 0).all(axis=0)
+        impossible = np.asarray(self.histories.sums(excluded * 1.0)).min(axis=0) > 0
         if impossible.any():
             source = self.source.value
             raise InputError(

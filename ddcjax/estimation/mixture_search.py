@@ -45,7 +45,9 @@ class _Phase(AbstractProblem):
 
     def criterion(self, params: Params, state: State) -> Float[Array, ""]:
         logs = self.mixture.cell_logs(params, state)
-        return -jax.lax.cond(self.final, lambda: self.mixture.total(logs), lambda: (self.expected * logs).sum())
+        return -jax.lax.cond(
+            self.final, lambda: self.mixture.total(logs), lambda: (self.expected * logs).sum()
+        )
 
 
 class _Progress(NamedTuple):
@@ -105,8 +107,8 @@ def best_of_starts(
     starts = _starts(mixture, start.free, settings, layout)
     if is_traced((mixture, start)) or is_traced(first := run(start)):
         stacked = jax.lax.map(lambda free: run(start._replace(free=free)), starts)
-        reached = jnp.where(stacked.status == Status.CONVERGED, stacked.criterion, jnp.inf)
-        return jax.tree.map(lambda leaf: leaf[_earliest_best(reached)], stacked), mixture
+        winner = _earliest_best(jnp.where(stacked.status == Status.CONVERGED, stacked.criterion, jnp.inf))
+        return jax.tree.map(lambda leaf: leaf[winner], stacked), mixture
 
     outcomes = jax.device_get([first, *(run(start._replace(free=free)) for free in starts[1:])])
     reached = np.array([each.criterion if each.status == Status.CONVERGED else np.inf for each in outcomes])

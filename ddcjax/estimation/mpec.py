@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ddcjax.dynamic.model import Model
 from ddcjax.estimation.choice_problem import log_likelihood
 from ddcjax.estimation.linearisation import Layout, Linearisation, Point
 from ddcjax.estimation.nfxp import NFXP
@@ -33,6 +34,9 @@ class MPEC(NFXP):
     """
 
     own_algorithm: ClassVar[bool] = True
+
+    def __init__(self, model: Model, data: Any) -> None:
+        super().__init__(model, data)
 
     def linearise(self, layout: Layout, point: Point) -> Linearisation:
         return NFXP(self.model, self.counts).linearise(layout, point)

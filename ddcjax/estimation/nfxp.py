@@ -1,6 +1,6 @@
 """The nested fixed point estimator of Rust (1987)."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from jaxtyping import Array, Float
 
@@ -20,6 +20,10 @@ class NFXP(ChoiceProblem):
     """
 
     likelihood: ClassVar[bool] = True
+
+    # Type checkers would otherwise take the fields for the arguments.
+    def __init__(self, model: Model, data: Any) -> None:
+        super().__init__(model, data)
 
     def criterion(self, params: Params, state: State) -> Float[Array, ""]:
         return -log_likelihood(self.counts, self.model.choice(params, state).log_probabilities)

@@ -62,7 +62,8 @@ class _EarlierSteps(Equations):
             return response, (value, gradient)
 
         rows = estimates.reshape(-1, self.free.size)
-        beliefs, (values, gradients) = jax.lax.scan(advance, self.first.log_probabilities, rows)
+        beliefs, found = jax.lax.scan(advance, self.first.log_probabilities, rows)
+        values, gradients = found
         return _Step(self.first.model, self.first.counts, beliefs), values, gradients.ravel()
 
     def initial(self, params: Params) -> State:
@@ -82,7 +83,7 @@ class _Progress(NamedTuple):
     earlier: Float[Array, "steps free"]
     bounded: Array
     change: Array
-    count: Array
+    done: Array
 
 
 class NPL(TwoStepProblem):
@@ -201,14 +202,14 @@ class NPL(TwoStepProblem):
                 largest(step_sizes(free - before.free, free, jnp.diag(found.hessian), found.criterion)),
                 largest((jnp.exp(response) - jnp.exp(now.beliefs)).ravel()),
             )
-            earlier = now.earlier.at[now.count].set(free, mode="drop")
+            earlier = now.earlier.at[now.done].set(free, mode="drop")
             return _Progress(
-                found, response, values, earlier, now.bounded | found.at_bound, change, now.count + 1
+                found, response, values, earlier, now.bounded | found.at_bound, change, now.done + 1
             )
 
         def running(now: _Progress) -> Array:
             moving = (now.change > settings.tolerance) | (self.steps is not None)
-            return (now.outcome.status == Status.CONVERGED) & moving & (now.count < most)
+            return (now.outcome.status == Status.CONVERGED) & moving & (now.done < most)
 
         blank = blank_outcome(start._replace(state=nothing))
         rows, values = jnp.zeros((self.steps or 1, len(start.free))), jnp.zeros(self.model.n_states)
@@ -216,7 +217,7 @@ class NPL(TwoStepProblem):
             blank, self.log_probabilities, values, rows, blank.at_bound, jnp.array(jnp.inf), blank.steps
         )
         end = jax.lax.while_loop(running, advance, first)
-        last = end.outcome._replace(steps=end.count)
+        last = end.outcome._replace(steps=end.done)
         if self.steps is not None:
             # A bound that held at any step breaks the conditions that derivatives rest on.
             return last._replace(
@@ -228,5 +229,5 @@ class NPL(TwoStepProblem):
         verdict = Verdict.of(point._replace(state=point.state + local.correction), local, settings)
         still = end.change <= settings.tolerance
         settled = still & (verdict.length <= _MARGIN * settings.tolerance)
-        checked = verdict.outcome(settled, end.count, jnp.where(still, Status.STALLED, Status.OUT_OF_STEPS))
+        checked = verdict.outcome(settled, end.done, jnp.where(still, Status.STALLED, Status.OUT_OF_STEPS))
         return choose(last.status == Status.CONVERGED, checked, last._replace(point=point))

@@ -146,12 +146,11 @@ class _Curve:
 
     def _search(self, value: float) -> Outcome:
         near, settings = self.points[min(self.points, key=lambda each: abs(each - value))], self.fit.settings
-        both = np.concatenate(near[:2])
+        both: Any = np.concatenate(near[:2])
         both[self.position] = value
         held = np.arange(self.size) == self.position
-        limits = settings._replace(
-            lower=np.where(held, value, settings.lower), upper=np.where(held, value, settings.upper)
-        )  # type: ignore[arg-type]
+        box: Any = np.where(held, value, [settings.lower, settings.upper])
+        limits = settings._replace(lower=box[0], upper=box[1])
         start = near._replace(free=both[: self.size], fixed=both[self.size :])
         return jax.device_get(run_search(self.stamped, start, limits, self.fit.layout))
 

@@ -52,10 +52,8 @@ def stamp_targets(
 
 def _inputs_of(fit: Fit) -> list[Any]:
     """What re-estimates depend on: the problem, its bounds, which optimum was found, and each unit's counts."""
-    sample, inputs = (
-        fit.problem.sample(),
-        [fit.fingerprint, fit.settings, [f"{x:.5e}" for x in fit.point.free]],
-    )
+    sample = fit.problem.sample()
+    inputs: list[Any] = [fit.fingerprint, fit.settings, [f"{x:.5e}" for x in fit.point.free]]
     for counts in sample.tables.values() if sample else ():
         rows = counts.by_unit
         inputs += [counts.squared, None if rows is None else (rows.data, rows.indices, rows.indptr)]

@@ -76,7 +76,7 @@ class _Minimiser(NamedTuple):
         if self.options is None:
             import optimistix
 
-            found = optimistix.minimise(
+            found: Any = optimistix.minimise(
                 lambda free, _: objective(box.inside(free)),
                 self.maker,
                 box.inverse(start),

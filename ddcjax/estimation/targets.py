@@ -77,7 +77,7 @@ def _follow(
     def running(now: tuple[Array, ...]) -> Array:
         return (now[3] > _LAST_STEP) & jnp.isfinite(now[3])
 
-    def advance(now: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(now: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         state = jnp.where(running(now), now[0] + now[1], now[0])
         correction, tangents, _ = equations.respond(params_at, varied, state)
         return state, correction, tangents, largest(correction) / (1 + largest(state))

@@ -109,7 +109,7 @@ def goodness_of_fit(fit: Fit, *, groups: Any = _GROUPS) -> GoodnessOfFit:
     """
     require_fit(fit)
     counts = require_choices(fit, "A table of fit")
-    member, labels = _grouped(groups, counts.total.any(axis=1))
+    member, labels = _grouped(groups, counts.total.sum(axis=1) > 0)
     probabilities = fitted_probabilities(fit)
     squares = counts.total if counts.squared is None else counts.squared
     tables = (

@@ -52,7 +52,7 @@ class Predictor:
     ) -> Float[np.ndarray, "points regressors"]:
         factors = [np.ones(len(inputs)), *np.clip(estimates, *self.range).T]
         terms = [math.prod(each) for each in combinations_with_replacement(factors, self.degree)]
-        return np.concatenate([inputs, np.transpose(terms)], axis=1)
+        return np.concatenate([inputs, np.array(terms).T], axis=1)
 
     def __call__(
         self, statistics: Arrays

@@ -82,7 +82,7 @@ class PointTask:
     def _from_observed(self, first: int, last: int) -> Arrays:
         statistics, shift = self.resampler(first, last)
         return self.reestimator(
-            self.reestimator.point.fixed + shift, statistics, self.start, keep_starts=True
+            np.add(self.reestimator.point.fixed, shift), statistics, self.start, keep_starts=True
         )
 
     def __call__(self, first: int, last: int) -> Arrays:

@@ -30,7 +30,7 @@ def percent(level: float) -> str:
 
 def columns(arrays: Params, leading: int = 0) -> dict[str, np.ndarray]:
     """Each entry of each array under its label, such as "cost[0]". The first `leading` axes are kept."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name, array in arrays.items():
         array = np.asarray(array)
         labels = Packing((name,), (array.shape[leading:],)).labels

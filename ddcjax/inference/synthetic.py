@@ -47,7 +47,8 @@ class Simulator:
     def __call__(self, first: int, last: int) -> Arrays:
         key, parts = as_key(self.seed), []
         for at in range(first, last, self._together):
-            paths = _panels(key, np.arange(at, at + self._together), *self.process, self.units, self.periods)
+            positions: Any = np.arange(at, at + self._together)
+            paths = _panels(key, positions, *self.process, self.units, self.periods)
             parts.append(jax.device_get(_counted(self._problem, paths)))
         return {name: np.concatenate([each[name] for each in parts])[: last - first] for name in parts[0]}
 

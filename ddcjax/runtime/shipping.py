@@ -108,7 +108,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def _structure_of(tree: Any, nodes: int) -> Any:
-    structure = jax.tree.structure(tree)
+    structure: Any = jax.tree.structure(tree)
     if structure.num_nodes != nodes:
         raise InputError(
             "The problem holds a class of your own that is registered with JAX here but not on the workers. "

@@ -155,7 +155,7 @@ def _checksum(array: np.ndarray) -> np.uint32:
     """The CRC-32 of the numbers, little-endian in C order; or of the texts in UTF-8, each ended by a zero."""
     if array.dtype.kind == "U":
         return np.uint32(zlib.crc32("".join(f"{text}\0" for text in array.flat).encode()))
-    return np.uint32(zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<"))))
+    return np.uint32(zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data))
 
 
 def _write_node(parent: h5py.Group, name: str, node: Any) -> None:

@@ -199,7 +199,7 @@ def _describe_inner(trace: Any) -> tuple[list[Any], int]:
     parts: list[Any] = []
     largest = _describe(trace, parts)
     # An array can be changed in place, so a jaxpr that holds one is read every time.
-    if is_traced(parts) or getattr(trace, "consts", ()) or any(np.ndim(part) for part in parts):
+    if is_traced(parts) or len(getattr(trace, "consts", ())) or any(np.ndim(part) for part in parts):
         return parts, largest
     _described[trace] = [digest(parts)], largest
     return _described[trace]

@@ -39,7 +39,7 @@ class Groups(NamedTuple):
         return cls(fine, tuple(coarse))
 
     @property
-    def count(self) -> int:
+    def n_groups(self) -> int:
         return math.prod(self.coarse)
 
     def labels(self) -> Int[Array, " states"]:
@@ -53,7 +53,7 @@ class Groups(NamedTuple):
         return labels
 
     def total(self, values: Float[Array, "states ..."]) -> Float[Array, "groups ..."]:
-        return jax.ops.segment_sum(values, self.labels(), self.count)
+        return jax.ops.segment_sum(values, self.labels(), self.n_groups)
 
     def mean(self, values: Float[Array, "states ..."]) -> Float[Array, "groups ..."]:
         return self.total(values) / self.total(jnp.ones_like(values))
@@ -79,7 +79,7 @@ class Groups(NamedTuple):
             sums = self.mean(weight * part.mv(jnp.ones_like(weight)))
             return jnp.outer(sums, self.total(jnp.ones_like(weight)) / states)
         share = weight / self.total(jnp.ones_like(weight))[labels]
-        merged = jnp.zeros((self.count, self.count), weight.dtype)
+        merged = jnp.zeros((self.n_groups, self.n_groups), weight.dtype)
         return merged.at[labels[rows], labels[columns]].add(share[rows] * values)
 
 

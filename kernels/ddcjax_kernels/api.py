@@ -78,7 +78,7 @@ def _prepare(
     operators, beta = jax.tree.map(
         lambda leaf: leaf.astype(table.dtype) if eqx.is_inexact_array(leaf) else leaf, (operators, beta)
     )
-    sums, wrong = _row_sums(frozen(operators), table.T != unused)
+    sums, wrong = _row_sums(frozen(operators), unused != table.T)
     if is_traced(wrong):
         return table.T * jnp.where(wrong.any(), jnp.nan, 1), operators, beta
     if np.any(np.asarray(wrong)):

@@ -1,7 +1,7 @@
 """Integrating the shocks out of a choice."""
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,9 @@ def _log1p_on_unit_interval(x: Float[Array, "..."]) -> Float[Array, "..."]:
     halved = x > 2**0.5 - 1
     s = jnp.where(halved, x - 1, x) / jnp.where(halved, x + 3, x + 2)
     square = s * s
-    series = reduce(lambda total, odd: total * square + 2 / odd, range(19, 0, -2), 2 / 21)
+    series: Any = 2 / 21
+    for odd in range(19, 0, -2):
+        series = series * square + 2 / odd
     return s * series + jnp.where(halved, jnp.log(2.0), 0.0).astype(x.dtype)
 
 

@@ -26,8 +26,8 @@ def by_platform(sequential: Recurrence, weights: list[Array], rows: Rows, revers
     return jax.lax.platform_dependent(
         weights,
         rows,
-        cpu=lambda *arrays: sequential(*arrays, reverse),
-        default=lambda *arrays: in_chunks(*arrays, reverse),
+        cpu=lambda weights, rows: sequential(weights, rows, reverse),
+        default=lambda weights, rows: in_chunks(weights, rows, reverse),
     )
 
 

@@ -18,6 +18,7 @@ from ddcjax_kernels.roots import default_tolerance
 
 Vector = Float[Array, " states"]
 Linear = Callable[[Vector], Vector]
+_Carried = tuple[Array, Array, Array, Array]
 
 _BASIS, _RESTARTS = 40, 12
 _FIRST_SWEEPS, _MOST_SWEEPS = 4, 1024
@@ -58,7 +59,7 @@ class _TwoLevel(NamedTuple):
         def goal(x: Vector) -> Array:
             return wanted + _ROUNDING_UNITS * jnp.finfo(x.dtype).eps * jnp.linalg.norm(x)
 
-        def restart(now: tuple[Array, ...]) -> tuple[Array, ...]:
+        def restart(now: _Carried) -> _Carried:
             x, residual, sweeps, count = now
             step, solved = _gmres(self.apply, lambda v: self._precondition(v, sweeps), residual, goal(x) / 2)
             sweeps = jnp.where(solved, sweeps, jnp.minimum(4 * sweeps, _MOST_SWEEPS))
@@ -81,7 +82,7 @@ def _gmres(apply: Linear, precondition: Linear, residual: Vector, goal: Array) -
     """
     length, dtype = jnp.linalg.norm(residual), residual.dtype
 
-    def extend(now: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(now: _Carried) -> _Carried:
         basis, triangle, rotation, size = now
 
         def project(index: Array, found: tuple[Vector, Array]) -> tuple[Vector, Array]:
@@ -130,7 +131,7 @@ def _one_at_a_time(solve: Linear, rows: Rows) -> Rows:
 def factorise_iteratively(apply: Linear, parts: Parts, first_column: Vector) -> Factorisation:
     """A solver for `apply`: I + sum of diag(weight) @ part over `parts`, with its first column replaced."""
     groups = Groups.of(parts, len(first_column))
-    labels, identity = groups.labels(), jnp.eye(groups.count, dtype=first_column.dtype)
+    labels, identity = groups.labels(), jnp.eye(groups.n_groups, dtype=first_column.dtype)
     matrix = sum((groups.merge(weight, part) for weight, part in parts), identity)
     factors = factorise_dense(matrix.at[:, 0].set(groups.mean(first_column)))
     sizes, is_gain = groups.total(jnp.ones_like(first_column)), jnp.arange(len(labels)) == 0
@@ -138,7 +139,7 @@ def factorise_iteratively(apply: Linear, parts: Parts, first_column: Vector) -> 
     gain_per_level = matrix[0].sum() / groups.mean(first_column)[0]
 
     def coarse(residual: Vector) -> Vector:
-        found = factors.solve((jax.ops.segment_sum(residual, labels, groups.count) / sizes)[None])[0]
+        found = factors.solve((jax.ops.segment_sum(residual, labels, groups.n_groups) / sizes)[None])[0]
         return jnp.where(is_gain | (labels > 0), found[labels], 0)
 
     def sweep(residual: Vector) -> Vector:

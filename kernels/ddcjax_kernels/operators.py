@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from ddcjax_kernels.arrays import as_array, is_traced, shifted
 
-Operator = lx.AbstractLinearOperator
+Operator: TypeAlias = lx.AbstractLinearOperator
 
 # Up to this size, a matrix product with a Kronecker factor is quicker than any use of its zeros.
 _SMALL_FACTOR = 32
@@ -62,7 +62,9 @@ class Dense(Transition):
 
     def as_matrix(self) -> Float[Array, "states states"]:
         # Entries outside a declared triangle are dropped, so a false claim shows in the row sums.
-        return {None: jnp.asarray, "upper": jnp.triu, "lower": jnp.tril}[self.triangle](self.matrix)
+        if self.triangle is None:
+            return jnp.asarray(self.matrix)
+        return jnp.triu(self.matrix) if self.triangle == "upper" else jnp.tril(self.matrix)
 
 
 class Banded(Transition):

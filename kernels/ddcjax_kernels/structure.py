@@ -22,7 +22,7 @@ def as_operator(matrix: Any, detect: bool = True) -> Operator:
 
     Operators pass through. A traced matrix stays dense, because its zeros cannot be seen.
     """
-    if isinstance(matrix, Operator):
+    if isinstance(matrix, Operator):  # type: ignore[misc]
         return matrix
     if hasattr(matrix, "to_bcoo"):
         matrix = matrix.to_bcoo()

@@ -87,7 +87,9 @@ def test_each_form_of_transitions_by_age():
     rng = np.random.default_rng(1)
     # One action keeps its structure at every age, and the other changes it.
     kinds = ("upper band", "dense", "low rank")
-    moves = np.array([[random_transitions(rng, each, 12)[0] for each in ("upper band", kind)] for kind in kinds])
+    moves = np.array(
+        [[random_transitions(rng, each, 12)[0] for each in ("upper band", kind)] for kind in kinds]
+    )
     flows = rng.normal(size=(4, 12, 2))
     flows[1, :, 1] = -np.inf
     expected, _ = backwards(flows, [*moves, 0 * moves[0]], 0.9)
@@ -123,12 +125,17 @@ def test_choice_probabilities_imply_the_solution(model):
     value, probabilities = plain(params)
     probabilities = probabilities.reshape(-1, 2)
     flow = np.sum(probabilities * (model.flow_utility(params) - np.log(probabilities)), axis=1)
-    np.testing.assert_allclose(model.policy(params, probabilities.T).evaluate(flow), value.ravel(), atol=1e-12)
+    np.testing.assert_allclose(
+        model.policy(params, probabilities.T).evaluate(flow), value.ravel(), atol=1e-12
+    )
 
 
 def test_counterfactuals_sensitivity_and_sweep_match_plain_re_estimation(model, fit):
     rise = dj.Counterfactual(params=lambda p: {"wage": 1.5 * p["wage"]})
-    targets = {"welfare": rise.welfare_change(), "work": rise.choice_probability(model.state_index(3, 2), "work")}
+    targets = {
+        "welfare": rise.welfare_change(),
+        "work": rise.choice_probability(model.state_index(3, 2), "work"),
+    }
 
     def expected(beta):
         fixed = FIXED | {"beta": beta}
@@ -138,7 +145,9 @@ def test_counterfactuals_sensitivity_and_sweep_match_plain_re_estimation(model, 
 
     names, betas = ("wage", "welfare", "work"), [0.5, 1.0, 1.1]
     path, local = dj.sweep(fit, {"beta": betas}, targets), dj.sensitivity(fit, targets)
-    np.testing.assert_allclose(np.transpose([path.value[name] for name in names]), list(map(expected, betas)), atol=1e-6)
+    np.testing.assert_allclose(
+        np.transpose([path.value[name] for name in names]), list(map(expected, betas)), atol=1e-6
+    )
     slopes = [local.derivative[name]["beta"] for name in names]
     np.testing.assert_allclose(slopes, (expected(1.001) - expected(0.999)) / 0.002, rtol=1e-4, atol=1e-5)
     np.testing.assert_allclose(slopes, [path.derivative[name]["beta"][1] for name in names], rtol=1e-7)
@@ -149,7 +158,9 @@ def test_counterfactuals_sensitivity_and_sweep_match_plain_re_estimation(model, 
 
 
 def test_bootstrap_re_estimates_transitions_that_all_ages_share(panel):
-    observed = dj.Panel(unit=panel.unit, period=panel.state // STATES + 20, state=panel.state % STATES, choice=panel.choice)
+    observed = dj.Panel(
+        unit=panel.unit, period=panel.state // STATES + 20, state=panel.state % STATES, choice=panel.choice
+    )
     moves = dj.transitions.frequencies(observed, STATES, ("rest", "work"))
     model = dj.FiniteHorizon(utility, moves, ("rest", "work"), horizon=AGES)
     with pytest.raises(dj.InputError, match="with_ages"):

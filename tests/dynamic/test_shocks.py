@@ -67,7 +67,9 @@ def test_choices_are_those_of_sampled_shocks(name):
     draws = np.asarray(jax.jit(lambda key: SHOCKS[name].sample(key, (400_000, 3)))(jax.random.key(0)))
     totals = VALUES + draws[:, :, None]
     np.testing.assert_allclose(totals.max(axis=1).mean(axis=0), choice.expected_maximum, atol=0.008)
-    np.testing.assert_allclose((totals == totals.max(axis=1, keepdims=True)).mean(axis=0), choice.probabilities, atol=0.003)
+    np.testing.assert_allclose(
+        (totals == totals.max(axis=1, keepdims=True)).mean(axis=0), choice.probabilities, atol=0.003
+    )
 
 
 @pytest.mark.parametrize("shocks", [NESTED, Normal(2).for_actions("ab")], ids=["nested", "normal"])
@@ -102,7 +104,8 @@ def test_two_normal_shocks_give_a_probit():
 
 
 @pytest.mark.parametrize(
-    ("covariance", "draws", "error"), [(np.eye(3) + 0.7, 128, 1e-11), (COVARIANCE, 128, 3e-4), (COVARIANCE, 4096, 1e-5)]
+    ("covariance", "draws", "error"),
+    [(np.eye(3) + 0.7, 128, 1e-11), (COVARIANCE, 128, 3e-4), (COVARIANCE, 4096, 1e-5)],
 )
 def test_three_normal_shocks_match_quadrature(covariance, draws, error):
     choice, _ = choice_and_gradient(Normal(covariance, draws=draws).for_actions("abc"), VALUES)
@@ -126,7 +129,9 @@ def iterated(params, choose):
 def test_a_model_with_normal_shocks_is_solved():
     params = {"gain": 0.5, "beta": 0.8}
     solution = dj.solve(dj.Model(utility, MOVES, shocks=Normal(COVARIANCE)), params)
-    value, probabilities = iterated(params, lambda values: choice_and_gradient(SHOCKS["normal"], values)[0][:2])
+    value, probabilities = iterated(
+        params, lambda values: choice_and_gradient(SHOCKS["normal"], values)[0][:2]
+    )
     np.testing.assert_allclose(solution.value, value, atol=1e-10)
     np.testing.assert_allclose(solution.choice_probabilities, probabilities, atol=1e-10)
     assert solution.steps < 8
@@ -139,7 +144,9 @@ def nested_model(scale="scale"):
 def test_a_nest_scale_is_estimated_inside_its_bounds():
     def estimated(scale):
         _, probabilities = iterated({"gain": 0.5, "beta": 0.8}, lambda values: plain_nested(values, scale))
-        return dj.estimate(dj.NFXP(nested_model(), 1000 * probabilities), {"gain": 0.1, "scale": 0.9}, {"beta": 0.8})
+        return dj.estimate(
+            dj.NFXP(nested_model(), 1000 * probabilities), {"gain": 0.1, "scale": 0.9}, {"beta": 0.8}
+        )
 
     assert estimated(0.4).params == pytest.approx({"gain": 0.5, "scale": 0.4}, abs=1e-9)
     with pytest.warns(dj.ValidityWarning, match="bound is active for scale"):
@@ -155,11 +162,17 @@ def test_a_nest_scale_is_estimated_inside_its_bounds():
         (lambda: NestedLogit([[0, 1], [1, 2]], 0.5).for_actions("abc"), "one nest only"),
         (lambda: NestedLogit([["bus", "tram"]], 0.5).for_actions(["bus", "train"]), "Did you mean 'train'"),
         (lambda: dj.solve(nested_model(), {"gain": 1.0, "beta": 0.5}), "'scale' was not given"),
-        (lambda: dj.solve(nested_model(), {"gain": 1.0, "beta": 0.5, "scale": 0.0}), "'scale' must be a number in"),
+        (
+            lambda: dj.solve(nested_model(), {"gain": 1.0, "beta": 0.5, "scale": 0.0}),
+            "'scale' must be a number in",
+        ),
         (lambda: dj.Model(utility, MOVES, shocks=Normal(2)), "dimension 2, but 3"),
         (lambda: Normal([[1, 2], [2, 1]]), "positive definite"),
         (lambda: Normal(3, draws=1), "at least 8"),
-        (lambda: dj.solve(dj.Model(utility, MOVES, shocks=Logistic()), {"gain": 1.0, "beta": 0.5}), "no choice probabilities"),
+        (
+            lambda: dj.solve(dj.Model(utility, MOVES, shocks=Logistic()), {"gain": 1.0, "beta": 0.5}),
+            "no choice probabilities",
+        ),
     ],
 )
 def test_bad_input(call, message):

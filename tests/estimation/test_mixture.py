@@ -91,7 +91,9 @@ def test_the_estimates_maximise_the_plain_likelihood(fit, data):
 
 def test_posterior_is_bayes_rule(fit, data, tmp_path):
     posterior = dj.Mixture.posterior(fit)
-    np.testing.assert_allclose(posterior.probabilities, softmax(joint(fit.all_params, data[0]), axis=0).T, atol=1e-10)
+    np.testing.assert_allclose(
+        posterior.probabilities, softmax(joint(fit.all_params, data[0]), axis=0).T, atol=1e-10
+    )
     np.testing.assert_allclose(posterior.probabilities.mean(axis=0), posterior.shares, atol=1e-9)
     assert np.mean(posterior.likeliest == data[1]) > 0.9
     dj.save({"posterior": posterior, "fit": fit}, tmp_path / "both.h5")
@@ -128,7 +130,9 @@ def test_sensitivity_and_sweep_match_re_estimation(fit, data):
 
     def expected(beta):
         p = dj.estimate(mixture_of(data[0], starts=1), START, FIXED | {"beta": beta}).all_params
-        before, after = (next(solved(p | {"entry_cost": p["entry_cost"] / by}, chain_of(data[0]))) for by in (1, 2))
+        before, after = (
+            next(solved(p | {"entry_cost": p["entry_cost"] / by}, chain_of(data[0]))) for by in (1, 2)
+        )
         shares, welfare = softmax(np.insert(p["share_logits"], 0, 0)), np.mean(after - before, axis=1)
         return {"entry_cost": p["entry_cost"], "shares": shares, "welfare": welfare, "mean": shares @ welfare}
 
@@ -154,12 +158,16 @@ def test_bootstrap_agrees_with_clustered_errors(fit):
 
 
 @pytest.mark.parametrize(
-    ("initial", "logits"), [("stationary", [0.3, -0.2]), (np.arange(4.0), [[0.3, 0.5], [-0.2, 1.0]])], ids=["stationary", "features"]
+    ("initial", "logits"),
+    [("stationary", [0.3, -0.2]), (np.arange(4.0), [[0.3, 0.5], [-0.2, 1.0]])],
+    ids=["stationary", "features"],
 )
 def test_initial_conditions_and_weights_enter_the_likelihood(data, initial, logits):
     weights = np.linspace(0.5, 2, UNITS)
     weighted = dataclasses.replace(data[0], weight=weights[data[0].unit])
-    mixture = dj.Mixture(entry_exit.model(data[0], levels=LEVELS), weighted, "entry_cost", types=3, initial=initial)
+    mixture = dj.Mixture(
+        entry_exit.model(data[0], levels=LEVELS), weighted, "entry_cost", types=3, initial=initial
+    )
     p = entry_exit.TRUTH | FIXED | {"entry_cost": np.array([0.5, 1.0, 2.5]), "share_logits": np.array(logits)}
     values, _, _ = solved(p, chain_of(data[0]))
     state = values - values[:, :1]
@@ -173,7 +181,9 @@ def test_histories_over_many_states_are_kept_sparse():
     rng = np.random.default_rng(0)
     state, choice = rng.integers(500, size=(90, 3)).repeat(2, axis=0), rng.integers(2, size=(180, 3))
     unit, period = np.divmod(np.arange(state.size), 3)
-    found = tabulate(dj.Panel(unit=unit, period=period, state=state.ravel(), choice=choice.ravel()), 500, ("0", "1"))
+    found = tabulate(
+        dj.Panel(unit=unit, period=period, state=state.ravel(), choice=choice.ravel()), 500, ("0", "1")
+    )
     logs = rng.normal(size=(2, 1500))
     expected = logs[:, 2 * state + choice].sum(axis=2) + logs[:, 1000 + state[:, 0]]
     assert found.histories.places is not None
@@ -208,9 +218,14 @@ def variant(moves=None, barred=0.0):
         (lambda panel: estimated(panel, initial="steady"), "initial conditions"),
         (lambda panel: estimated(panel, initial=np.ones(3)), "each of the 4 states"),
         (lambda panel: estimated(dataclasses.replace(panel, weight=1.0 + panel.period)), "one weight"),
-        (lambda panel: estimated(panel, model=variant(barred=-np.inf)), "No type can have the history of unit"),
         (
-            lambda panel: estimated(panel, model=variant(lambda p: np.full((2, 4, 4), 0.25) + 0 * p["entry_cost"])),
+            lambda panel: estimated(panel, model=variant(barred=-np.inf)),
+            "No type can have the history of unit",
+        ),
+        (
+            lambda panel: estimated(
+                panel, model=variant(lambda p: np.full((2, 4, 4), 0.25) + 0 * p["entry_cost"])
+            ),
             "reveal the type",
         ),
     ],

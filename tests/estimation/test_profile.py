@@ -94,7 +94,10 @@ def test_a_higher_peak_is_reported():
     local = dj.estimate(Peaks(lambda p: 5 * (p["x"] ** 2 - 1) ** 2 - 0.2 * p["x"]), {"x": -1.0})
     with pytest.warns(dj.ValidityWarning) as caught:
         profile = dj.profile_likelihood(local, "x", np.linspace(-2, 2, 10))
-    assert ["several peaks" in str(caught[0].message), "local maximum" in str(caught[1].message)] == [True, True]
+    assert ["several peaks" in str(caught[0].message), "local maximum" in str(caught[1].message)] == [
+        True,
+        True,
+    ]
     assert profile.estimate == pytest.approx(np.roots([20, 0, -20, -0.2]).max(), abs=1e-6)
 
 

@@ -58,7 +58,9 @@ def test_every_kind_of_solver_keeps_to_bounds(solver):
 
 def test_a_solver_that_stops_short_is_not_believed():
     careless = functools.partial(jaxopt.ScipyBoundedMinimize, method="L-BFGS-B", tol=0.5)
-    with pytest.raises(dj.ConvergenceError, match="ScipyBoundedMinimize stopped after .* short of a minimum") as failure:
+    with pytest.raises(
+        dj.ConvergenceError, match="ScipyBoundedMinimize stopped after .* short of a minimum"
+    ) as failure:
         dj.estimate(VALLEY, START, FIXED, solver=careless)
     fit = failure.value.result
     assert not fit.converged
@@ -75,7 +77,9 @@ def test_an_estimate_by_another_solver_is_differentiable():
 
 
 def test_neither_library_is_imported_until_it_is_asked_for():
-    code = "import sys, ddcjax.estimation.solvers; sys.exit(bool({'jaxopt', 'optimistix'} & set(sys.modules)))"
+    code = (
+        "import sys, ddcjax.estimation.solvers; sys.exit(bool({'jaxopt', 'optimistix'} & set(sys.modules)))"
+    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -90,6 +90,6 @@ def test_the_merged_model_is_always_small(shape):
         *(lx.IdentityLinearOperator(jax.ShapeDtypeStruct((n,), jnp.float64)) for n in shape)
     )
     groups = Groups.of([(None, product)], product.in_size())
-    assert 1 <= groups.count <= 768 and all(
+    assert 1 <= groups.n_groups <= 768 and all(
         1 <= few <= n for few, n in zip(groups.coarse, shape, strict=True)
     )

@@ -28,7 +28,13 @@ def cluster(workers=2, cores=None):
 
     The workers run in an empty folder, so they can import nothing that is not installed.
     """
-    options = {"n_workers": 0, "host": "127.0.0.1", "scheduler_port": 0, "protocol": "tcp://", "processes": False}
+    options = {
+        "n_workers": 0,
+        "host": "127.0.0.1",
+        "scheduler_port": 0,
+        "protocol": "tcp://",
+        "processes": False,
+    }
     options |= {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with tempfile.TemporaryDirectory() as folder, LocalCluster(**options) as local:
         address = local.scheduler_address
