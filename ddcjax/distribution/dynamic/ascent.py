@@ -12,7 +12,6 @@ from ddcjax.distribution.search import CONVERGED, SLACK, STALLED
 _FIRST_LEVEL = 2e-3
 _GROWTH = 2.5
 _MAX_STEPS = 150
-KNOB = [1, 3e-3]
 # The gains at which the search stops, as shares of what doubling delta would bring: while steps succeed,
 # and once they fail, as they do at the kinks where two thresholds cross.
 _SMOOTH_GAIN = 1e-5
@@ -54,7 +53,7 @@ def ascend(start: Summit, delta: float, sign: int, baseline: float, freedom: Fre
         slack = here._replace(price=0.0, status=SLACK)
         if not (basis := find_basis(here, sign, freedom, last, level)).size:
             return slack
-        model = expand(here, sign, freedom, basis, central and float(np.clip(KNOB[0] * radius, KNOB[1], 3e-3)))
+        model = expand(here, sign, freedom, basis, central)
         reach = np.clip(np.linalg.norm(model.gradients[1]), 1e-2 * distance, distance)
         ideal = model.best_step(room, level, max(radius, 0.3))
         promise, binding = model.change(ideal)[1], room < 1e-5 * level

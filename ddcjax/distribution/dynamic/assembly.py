@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ddcjax.distribution.divergences import Divergence
-from ddcjax.distribution.dynamic.economy import Economy, Question
+from ddcjax.distribution.dynamic.economy import Economy, Question, join_values
 from ddcjax.distribution.dynamic.integrals import Integrand
 from ddcjax.distribution.dynamic.lines import base_covariance, build_lines
 from ddcjax.distribution.dynamic.shape import build_shape
@@ -100,7 +100,7 @@ def assemble(
     shape, shape_means = build_shape(shocks, covariance, options.normalise, options.invariance)
     solutions = [solve(*regime) for regime in question.regimes(question.params)]
     probabilities = np.concatenate([each.choice_probabilities for each in solutions])
-    values = np.concatenate([np.append(each.gain, np.asarray(each.relative_value)[1:]) for each in solutions])
+    values = np.concatenate([join_values(each) for each in solutions])
 
     # The likeliest action is the reference, so that its probability is the one left implied.
     reference = probabilities.argmax(axis=1)

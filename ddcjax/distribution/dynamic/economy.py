@@ -1,7 +1,8 @@
 """A dynamic model and its target, as functions of parameters, value functions and choice probabilities.
 
 Only `under_base` knows the distribution of the shocks. A *regime* is the baseline or a counterfactual. Its
-value function V = g / (1 − β) + h with h[0] = 0 is stored as h with the gain g in place of h[0].
+value function V = g / (1 − β) + h with h[0] = 0 is stored as h with the gain g in place of h[0]. With a
+finite horizon there is no gain, and V itself is stored.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +19,18 @@ from ddcjax.dynamic.solution import Solution
 from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.tracing import Function, Stamped
-from ddcjax_kernels.api import unpack
+from ddcjax_kernels.api import Values, unpack
+
+
+def split_values(model: Model, stored: Any) -> tuple[Any, Any]:
+    """The gain and the relative values of one regime."""
+    return (0 * stored[0], stored) if model.horizon else (stored[0], stored * (np.arange(len(stored)) > 0))
+
+
+def join_values(solution: Solution) -> Float[np.ndarray, " states"]:
+    """What `split_values` takes."""
+    relative = np.asarray(solution.relative_value)
+    return relative if solution.horizon else np.append(solution.gain, relative[1:])
 
 
 class _Distorted(NamedTuple):
@@ -30,9 +42,10 @@ class _Distorted(NamedTuple):
     probabilities: Float[Array, "states actions"]
 
     def solution(self) -> Solution:
-        values, operators = unpack(self.state, self.params["beta"]), self.model.operators(self.params)
-        status = jnp.array(True), jnp.array(0)
-        return Solution(*values, self.probabilities, *status, self.model.actions, transitions=operators)
+        model, state = self.model, self.state
+        values = Values(state, jnp.zeros(()), state) if model.horizon else unpack(state, self.params["beta"])
+        rest = jnp.array(True), jnp.array(0), model.actions, model.horizon
+        return Solution(*values, self.probabilities, *rest, transitions=model.operators(self.params))
 
 
 class Question(eqx.Module):
@@ -91,11 +104,12 @@ class Economy(eqx.Module):
         """The gaps, and then what each Bellman equation adds to its surplus to give zero."""
         by_action, by_state = [], []
         for model, params, stored in self._regimes(inputs):
-            beta, gain, relative = params["beta"], stored[0], stored.at[0].set(0)
+            beta, (gain, relative) = params["beta"], split_values(model, stored)
             future = jnp.stack([operator.mv(relative) for operator in model.operators(params)], axis=1)
-            # A terminal action forgoes the level g / (1 - beta) that the others share.
-            ends = np.array([action in model.terminal for action in model.actions], float)
-            by_action.append(model.flow_utility(params) + beta * (future - ends * gain / (1 - beta)))
+            if not model.horizon:
+                # A terminal action forgoes the level g / (1 - beta) that the others share.
+                future -= np.isin(model.actions, model.terminal) * gain / (1 - beta)
+            by_action.append(model.flow_utility(params) + beta * future)
             by_state.append(gain + relative)
         values = jnp.where(self.available, jnp.concatenate(by_action), 0)
         reference = jnp.take_along_axis(values, self.reference[:, None], axis=1)

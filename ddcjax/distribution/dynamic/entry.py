@@ -16,6 +16,7 @@ from ddcjax.distribution.dynamic.economy import Question
 from ddcjax.distribution.dynamic.search import DynamicSearch
 from ddcjax.distribution.dynamic.subspace import Freedom, Summit
 from ddcjax.dynamic.counterfactual import ChoiceProbability, Target
+from ddcjax.dynamic.model import Model
 from ddcjax.errors import ConvergenceError, InputError, require_known
 from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.runtime.packing import Packing, as_params, plain
@@ -27,7 +28,7 @@ def _question(fit: Fit, target: Any) -> Question:
     # This raises if a function of the model has changed since the fit was made.
     fit.stamped()
     model = fit.problem.dynamic_model()
-    if model is None:
+    if not isinstance(model, Model):
         raise InputError(
             f"Bounds need the fit of one dynamic model, such as that of NFXP, not of {fit.estimator}. "
             "For any other model, write its moments in a MomentModel."

@@ -10,13 +10,13 @@ from jaxtyping import Float
 from ddcjax.distribution.divergences import Divergence
 from ddcjax.distribution.dynamic.ascent import ascend
 from ddcjax.distribution.dynamic.assembly import Options
-from ddcjax.distribution.dynamic.economy import Question
+from ddcjax.distribution.dynamic.economy import Question, split_values
 from ddcjax.distribution.dynamic.integrals import integrate, weighted_points
 from ddcjax.distribution.dynamic.lines import Lines, build_lines
 from ddcjax.distribution.dynamic.sampling import simulate_target
 from ddcjax.distribution.dynamic.subspace import Freedom, Summit
 from ddcjax.distribution.dynamic.system import Matrix, System, Vector
-from ddcjax.distribution.search import CONVERGED, FAILED, STALLED, Bound
+from ddcjax.distribution.search import CONVERGED, FAILED, SLACK, STALLED, Bound
 from ddcjax.dynamic.counterfactual import ChoiceProbability
 from ddcjax.errors import InputError
 from ddcjax.runtime.packing import Packing
@@ -25,6 +25,8 @@ from ddcjax.runtime.packing import Packing
 _BARRIER_SHARE = 2e-3
 # A projection set at delta = 0 is taken at this delta, which can only widen it.
 _NEARLY_ZERO = 1e-5
+# Two searches found one optimum if they differ by less than this share of its distance from the baseline.
+_TIE = 1e-3
 
 
 @dataclasses.dataclass
@@ -69,13 +71,21 @@ class DynamicSearch:
         return solved.get(max((each for each in solved if each <= delta), default=-1.0), self.origin)
 
     def _climb(self, start: Summit, delta: float, side: str, form: str) -> Summit:
+        if start.status == SLACK and start is self._nearest(form, side, delta):
+            # An optimum that left part of a smaller delta unused is still one.
+            return start
         if start.system.margins.any():
             start = _with_barrier(start, delta)
         sign = 1 if side == "upper" else -1
         freedom = self.freedom._replace(tilts=self._tilts(form))
-        found = ascend(start, delta, sign, self.origin.point.value, freedom)
-        self._solved[form, side][delta] = found
-        return found
+        return ascend(start, delta, sign, self.origin.point.value, freedom)
+
+    def _best(self, ends: list[Summit], sign: int) -> Summit:
+        """The furthest end, or one that ties with it and has converged."""
+        top = max(sign * each.point.value for each in ends)
+        near = top - _TIE * abs(top - sign * self.origin.point.value)
+        tied = [each for each in ends if sign * each.point.value >= near]
+        return max(tied, key=lambda each: (each.status != STALLED, sign * each.point.value))
 
     def bound(self, delta: float, side: str) -> Bound:
         sign = 1 if side == "upper" else -1
@@ -87,6 +97,7 @@ class DynamicSearch:
             return Bound(FAILED)
         # With no tilt the search follows the ridge quickly, and passes the points where thresholds cross.
         found = self._climb(self._nearest("untilted", side, delta), delta, side, "untilted")
+        self._solved["untilted", side][delta] = found
         form, is_probability = self.options.form, isinstance(self.question.target, ChoiceProbability)
         if form == "full" or is_probability:
             starts = sorted(
@@ -94,10 +105,10 @@ class DynamicSearch:
             )
             # A probability has a local optimum between any two matched ones, so both starts are tried.
             ends = [self._climb(start, delta, side, form) for start in starts[: 1 + is_probability]]
-            guide, found = found, max(ends, key=lambda each: sign * each.point.value)
+            guide, found = found, self._best(ends, sign)
+            self._solved[form, side][delta] = found
             if is_probability and guide.status == STALLED:
                 found = found._replace(status=STALLED)
-            self._solved[form, side][delta] = found
         return self.describe(found, sign)
 
     def _untilted(self) -> Vector:
@@ -165,12 +176,10 @@ class DynamicSearch:
         matched = np.full((len(others), others.shape[1] + 1), np.nan)
         np.put_along_axis(matched, others, system.required[: others.size].reshape(others.shape), axis=1)
         auxiliary = {"matched_probabilities": matched[:n_states]}
-        for prefix, values in (("", stored[:n_states]), ("counterfactual_", stored[n_states:])):
-            if values.size:
-                auxiliary |= {
-                    prefix + "gain": values[0],
-                    prefix + "relative_value": np.append(0.0, values[1:]),
-                }
+        for index, (model, _) in enumerate(self.question.regimes(self.question.params)):
+            own, stored = np.split(stored, [model.n_states])
+            prefix, (gain, relative) = "counterfactual_" * index, split_values(model, own)
+            auxiliary |= {prefix + "gain": gain, prefix + "relative_value": relative}
         return auxiliary
 
     def moment_covariance(self) -> Float[np.ndarray, "data data"] | None:

@@ -124,9 +124,9 @@ def expand(here: Summit, sign: int, freedom: Freedom, basis: Matrix, central: bo
 
     def second_difference(direction: Vector) -> Vector:
         if central:
-            step = central * direction
-            ends = system.evaluate(point.position + step).outputs + system.evaluate(point.position - step).outputs
-            return (ends - 2 * point.outputs) / central**2
+            step = _CENTRAL_DIFFERENCE * direction
+            ahead, behind = (system.evaluate(point.position + each).outputs for each in (step, -step))
+            return (ahead + behind - 2 * point.outputs) / _CENTRAL_DIFFERENCE**2
         step = _DIFFERENCE * direction
         moved = system.evaluate(point.position + step).outputs
         return 2 * (moved - point.outputs - slopes.jacobian @ step) / _DIFFERENCE**2
