@@ -211,7 +211,8 @@ def _explain(outcome: Outcome, free: Packing) -> str:
         Status.BAD_START: f"The criterion has a NaN or infinite {what} at the starting values. Check the model's "
         "functions there for a log, root or division at zero, or change the start.",
         Status.NOT_IDENTIFIED: f"Not identified: {names}. The criterion does not change along a direction in these "
-        "parameters. Move one to fixed, check that the model uses it, and check that the data hold every action.",
+        "parameters. Move one to fixed, check that the model uses it and that the data hold every action, or "
+        "change the start.",
         Status.NO_FIXED_POINT: "The fixed point could not be solved at the starting values, or is NaN there. "
         "Change the start or the initial guess.",
     }[Status(int(outcome.status))]

@@ -230,7 +230,9 @@ def profile_likelihood(fit: Fit, name: str = "beta", values: Any = None, *, leve
     places, heights = curve.solved()
     rounding, top = _ROUNDING * (1 + abs(heights.max())), int(heights.argmax())
     is_flat = len(places) > 1 and np.ptp(heights) <= rounding
-    if not is_flat and not (curve.is_estimated and curve(curve.own) >= heights[top] - rounding):
+    if curve.is_estimated and curve(curve.own) >= heights[top] - rounding:
+        top = int(np.abs(places - curve.own).argmin())
+    elif not is_flat:
         around = places[max(top - 1, 0)], places[min(top + 1, len(places) - 1)]
         options = {"xatol": 1e-7 * (around[1] - around[0])}
         minimize_scalar(

@@ -21,6 +21,8 @@ Vector = Float[Array, " free"]
 SINGULAR = 1e-10
 # Relative rounding error of a criterion.
 _NOISE = 1e-13
+# A parameter whose doubling would change the criterion by less than this share has no effect.
+_IDLE = 1e-14
 # Newton steps below this relative size change the criterion by less than can be seen.
 _TINY_STEP = 1e-6
 
@@ -68,6 +70,22 @@ def unseen(
     """Which parameters could double without changing the criterion by more than rounding."""
     level = jnp.maximum(jnp.abs(criterion), 1.0 if likelihood else 0.0)
     return inverse_curvature * _NOISE * level > (jnp.abs(free) + 1) ** 2
+
+
+def without_noise(
+    local: Linearisation, free: Vector, settings: Settings, level: Array
+) -> tuple[Vector, Float[Array, "free free"], Bool[Array, " free"]]:
+    """The gradient and Hessian, and which parameters are held by a bound.
+
+    The derivatives of a parameter that has no effect are rounding error. Scaling would make them look
+    real, and send it to infinity or to a bound, so they are set to zero.
+    """
+    reach, gradient = jnp.abs(free) + 1, local.gradient
+    idle = jnp.abs(gradient) * reach + jnp.abs(jnp.diag(local.hessian)) * reach**2 < _IDLE * level
+    # A saddle has a flat diagonal too, but shows in the rest of its row.
+    idle &= (jnp.abs(local.hessian) @ reach) * reach < _TINY_STEP * level
+    held = ((free <= settings.lower) & (gradient >= 0)) | ((free >= settings.upper) & (gradient <= 0))
+    return jnp.where(idle, 0, gradient), jnp.where(idle | idle[:, None], 0, local.hessian), held & ~idle
 
 
 class Quadratic(NamedTuple):
@@ -157,15 +175,14 @@ def search(problem: "AbstractProblem", layout: Layout, start: Point, settings: S
         )
         accept = solved & finite & (first | unseeable | ((now.promised > 0) & (gain >= 1e-4 * now.promised)))
         point, local = choose(accept | first, (trial, found), (before, now.local))
-        free, gradient, hessian = point.free, local.gradient, local.hessian
 
         # The size of the criterion, in a form that survives its passing through zero.
         gained = jnp.where(
             first, jnp.abs(local.criterion) < 1e-12, jnp.where(accept, jnp.abs(gain), now.gained)
         )
         level = jnp.abs(local.criterion) + gained + 1e-100
-        held = ((free <= settings.lower) & (gradient >= 0)) | ((free >= settings.upper) & (gradient <= 0))
-        usable = accept | ~first
+        free, usable = point.free, accept | ~first
+        gradient, hessian, held = without_noise(local, free, settings, level)
         model = Quadratic.of(jnp.where(usable, gradient, 0), jnp.where(usable, hessian, 0), held, level)
 
         convex = model.values.min() > 0
@@ -219,7 +236,8 @@ def search(problem: "AbstractProblem", layout: Layout, start: Point, settings: S
             status,
             steps,
             held,
-            jnp.where(settled, suspects, ~held & ~(sizes < 0.1 * largest(sizes))),
+            # An estimate that runs to infinity still takes long steps when nothing is left to gain.
+            jnp.where(settled, suspects | (sizes > 1e-3), ~held & ~(sizes < 0.1 * largest(sizes))),
         )
         promised = -(gradient @ step + 0.5 * step @ hessian @ step)
         running = (status == Status.OUT_OF_STEPS) & (steps < settings.max_steps)

@@ -6,7 +6,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ddcjax.estimation.linearisation import Linearisation, Point
-from ddcjax.estimation.search import Outcome, Quadratic, Settings, Status, Vector, step_sizes, unseen
+from ddcjax.estimation.search import (
+    Outcome,
+    Quadratic,
+    Settings,
+    Status,
+    Vector,
+    step_sizes,
+    unseen,
+    without_noise,
+)
 from ddcjax_kernels.arrays import largest
 
 
@@ -24,10 +33,9 @@ class Verdict(NamedTuple):
 
     @classmethod
     def of(cls, point: Point, local: Linearisation, settings: Settings) -> "Verdict":
-        free, gradient = point.free, local.gradient
-        held = ((free <= settings.lower) & (gradient >= 0)) | ((free >= settings.upper) & (gradient <= 0))
-        level = jnp.maximum(jnp.abs(local.criterion), 1)
-        model = Quadratic.of(gradient, local.hessian, held, level)
+        free, level = point.free, jnp.maximum(jnp.abs(local.criterion), 1)
+        gradient, hessian, held = without_noise(local, free, settings, level)
+        model = Quadratic.of(gradient, hessian, held, level)
         newton = jnp.where(held, 0, model.unscaled(-model.slopes / model.values))
         sizes = step_sizes(newton, free, jnp.diag(local.hessian), local.criterion)
         inverse = (model.vectors**2 @ (1 / model.values)) / model.scale**2
@@ -42,7 +50,9 @@ class Verdict(NamedTuple):
         status = jnp.where(
             settled, jnp.where(self.flat.any(), Status.NOT_IDENTIFIED, Status.CONVERGED), otherwise
         )
-        suspects = jnp.where(settled, self.flat, ~self.held & ~(self.sizes < 0.1 * largest(self.sizes)))
+        suspects = jnp.where(
+            settled, self.flat | (self.sizes > 1e-3), ~self.held & ~(self.sizes < 0.1 * largest(self.sizes))
+        )
         criterion, gradient, hessian = self.local[:3]
         return Outcome(
             self.point, criterion, gradient, hessian, status.astype(int), steps, self.held, suspects

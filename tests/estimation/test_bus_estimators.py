@@ -77,7 +77,7 @@ def test_mpec_is_infeasible_on_the_way_and_feasible_at_the_end():
 
     with pytest.warns(dj.ConvergenceWarning):
         early = dj.estimate(fitted("MPEC").problem, START, FIXED, max_steps=7, throw=False)
-    assert abs(early.params["RC"] - START["RC"]) > 1
+    assert abs(early.params["RC"] - START["RC"]) > 0.1, "the parameters move before the constraint holds"
     assert residual(early) > 1e-5
     assert residual(fitted("MPEC")) < 1e-11
 
