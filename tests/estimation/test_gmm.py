@@ -95,10 +95,18 @@ def test_two_steps_and_their_sensitivity_let_the_weight_move(two_step_fit):
     assert np.isfinite(path.standard_error["slopes"]).all()
 
 
+def hansens_j(data):
+    weight = np.linalg.inv(closed_form(data, WEIGHT)[2])
+    rest = closed_form(data, weight)[1]
+    return rest @ weight @ rest
+
+
 def test_the_j_test_has_its_size_with_a_weight_that_is_not_optimal():
-    tests = [j_test(fitted(by_unit, WEIGHT, data=sample(seed))) for seed in range(100)]
-    assert tests[0].degrees_of_freedom == 3
-    assert stats.kstest([each.p_value for each in tests], "uniform").pvalue > 0.05
+    # The size is measured on the closed form, which is quick enough for a thousand samples.
+    expected = stats.chi2.sf([hansens_j(sample(seed)) for seed in range(1000)], 3)
+    assert stats.kstest(expected, "uniform").pvalue > 0.05
+    found = [j_test(fitted(by_unit, WEIGHT, data=sample(seed))).p_value for seed in range(10)]
+    np.testing.assert_allclose(found, expected[:10], rtol=1e-8)
     wrong = dj.estimate(dj.GMM(by_unit, WEIGHT, data=DATA), START, {"known": 1.5})
     assert j_test(wrong).p_value < 1e-4
     assert "J test: chi-square(3)" in str(wrong)
