@@ -27,6 +27,9 @@ _BARRIER_SHARE = 2e-3
 _NEARLY_ZERO = 1e-5
 # Two searches found one optimum if they differ by less than this share of its distance from the baseline.
 _TIE = 1e-3
+# A probability has reached its limit within this share of that distance, if the thresholds are still apart.
+_REACHED = 1e-4
+_APART = 1e-6
 
 
 @dataclasses.dataclass
@@ -78,7 +81,27 @@ class DynamicSearch:
             start = _with_barrier(start, delta)
         sign = 1 if side == "upper" else -1
         freedom = self.freedom._replace(tilts=self._tilts(form))
-        return ascend(start, delta, sign, self.origin.point.value, freedom)
+        found = ascend(start, delta, sign, self.origin.point.value, freedom)
+        return found._replace(status=SLACK) if self._meets_neighbour(found, sign) else found
+
+    def _meets_neighbour(self, found: Summit, sign: int) -> bool:
+        """Whether a binary choice's probability has reached that of the next matched threshold.
+
+        It cannot pass while the thresholds keep their order, so this is a local optimum. The ascent cannot
+        tell, because the shocks between the two have no mass left and the multipliers are without bound.
+        """
+        system, point, slopes = found[:3]
+        others = np.asarray(system.integrand.others)
+        if not isinstance(self.question.target, ChoiceProbability) or others.shape[1] > 1:
+            return False
+        own = int(np.abs(slopes.target_by_means).argmax())
+        # Turn each choice to face the action whose probability the search pushes up.
+        facing = np.where(others[:, 0] == others[own, 0], 1, -1) * sign * slopes.target_by_means[own]
+        advantage = facing * system.choices(system.unpack(point.position)[0])[0]
+        chance = facing * (point.means[: system.n_gaps] - 0.5)
+        ahead = self._observed[advantage[self._observed] > advantage[own] + _APART]
+        room = chance[ahead].min(initial=0.5) - chance[own]
+        return bool(room <= _REACHED * abs(point.value - self.origin.point.value))
 
     def _best(self, ends: list[Summit], sign: int) -> Summit:
         """The furthest end, or one that ties with it and has converged."""
