@@ -83,6 +83,10 @@ class Types(Equations):
     def replace(self, **fields: Any) -> "Types":
         return Types(self.model.replace(**fields), self.varying, self.count)
 
+    @property
+    def actions(self) -> tuple[str, ...]:
+        return self.model.actions
+
     def operators(self, params: Params) -> Any:
         return self.model.operators(self.of_type(params, 0))
 

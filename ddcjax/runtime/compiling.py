@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ddcjax.runtime.lapack import with_small_batches
 from ddcjax_kernels.arrays import is_traced
 
 # Below this many numbers in its largest array, a program that runs a few times spends far longer in
@@ -51,7 +52,8 @@ def compiled(*static: int, batch: bool = False) -> Callable[[Callable[..., Any]]
     def decorate(function: Callable[..., Any]) -> Any:
         @cache
         def variant(effort: str) -> Any:
-            return jax.jit(function, static_argnums=static, compiler_options=_supported(effort))
+            safe = with_small_batches(function, static) if jax.default_backend() == "cpu" else function
+            return jax.jit(safe, static_argnums=static, compiler_options=_supported(effort))
 
         plain = jax.jit(function, static_argnums=static)
 

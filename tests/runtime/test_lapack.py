@@ -1,0 +1,20 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ddcjax.runtime.lapack import with_small_batches
+
+
+def test_batches_become_loops_at_any_depth_with_the_same_result():
+    def function(matrices, rounds):
+        def step(_, each):
+            solved = jax.lax.cond(each[0, 0, 0, 0] > 0, jnp.linalg.inv, jnp.negative, each)
+            return matrices + solved + jnp.linalg.eigvalsh(each)[..., None] / 1e3
+
+        return {"last": jax.lax.fori_loop(0, rounds, step, matrices)}
+
+    matrices = np.random.default_rng(0).uniform(size=(2, 3, 40, 40)) + 40 * np.eye(40)
+    safe = jax.jit(with_small_batches(function, (1,)), static_argnums=1)
+    np.testing.assert_allclose(safe(matrices, 2)["last"], function(matrices, 2)["last"], rtol=1e-12)
+    calls = [line for line in safe.lower(matrices, 2).as_text().splitlines() if "@lapack_" in line]
+    assert len(calls) >= 2 and all("tensor<1x40x40x" in line for line in calls)
