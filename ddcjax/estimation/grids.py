@@ -8,15 +8,13 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from ddcjax.data.limits import Limit
+from ddcjax.data.limits import GRID_POINTS
 from ddcjax.errors import InputError
 from ddcjax.estimation.fit import Fit
 from ddcjax.estimation.reestimation import Reestimator
 from ddcjax.estimation.search import Status
 from ddcjax.runtime.blocks import Arrays, run_blocks
 from ddcjax.runtime.packing import as_numbers
-
-GRID_POINTS = Limit("grid points", 100_000_000, "points", "Use a coarser grid, or interval_bounds.")
 
 # Anchors come in rounds, each started from the one before. The first is searched point by point.
 _ROUNDS = (9, 128, 1024)

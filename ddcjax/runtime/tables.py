@@ -47,16 +47,24 @@ def _has_labels(frame: pd.DataFrame) -> bool:
     return not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None
 
 
+def _one_header_row(frame: pd.DataFrame) -> pd.DataFrame:
+    """Put the name of the rows' labels in the corner, where pandas would give it a row of its own."""
+    if frame.index.nlevels > 1 or frame.columns.nlevels > 1 or frame.columns.name or not frame.index.name:
+        return frame
+    return frame.rename_axis(index=None, columns=frame.index.name)
+
+
 def to_text(frame: pd.DataFrame) -> str:
     def printable(cell: Any) -> str:
         return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", format_cell(cell))
 
-    return _rewritten(frame, printable).to_string(index=_has_labels(frame))
+    return _one_header_row(_rewritten(frame, printable)).to_string(index=_has_labels(frame))
 
 
 def to_html(frame: pd.DataFrame, title: str = "", notes: Sequence[str] = ()) -> str:
     with pd.option_context("display.max_colwidth", None):
-        table = _rewritten(frame, format_cell).to_html(border=0, index=_has_labels(frame), escape=True)
+        cells = _one_header_row(_rewritten(frame, format_cell))
+        table = cells.to_html(border=0, index=_has_labels(frame), escape=True)
     heading = f"<p><strong>{html.escape(title)}</strong></p>" if title else ""
     # MathJax would otherwise typeset a label that holds two dollar signs.
     body = heading + table + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
@@ -64,7 +72,7 @@ def to_html(frame: pd.DataFrame, title: str = "", notes: Sequence[str] = ()) -> 
 
 
 def to_latex(frame: pd.DataFrame) -> str:
-    escaped = _rewritten(frame, lambda cell: escape_latex(format_cell(cell)))
+    escaped = _one_header_row(_rewritten(frame, lambda cell: escape_latex(format_cell(cell))))
     labels = frame.index.nlevels if _has_labels(frame) else 0
     return escaped.to_latex(
         index=bool(labels), escape=False, multirow=False, column_format="l" * labels + "r" * frame.shape[1]

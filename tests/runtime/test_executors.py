@@ -20,12 +20,10 @@ def test_a_dask_worker_killed_mid_sweep_changes_nothing(tmp_path):
     model, grid = notebook(), {"beta": np.linspace(0, 0.99, 40_000)}
     expected = dj.sweep(model.fit, grid, model.targets)
     with cluster(workers=2) as (address, workers), executors.connected(address) as dask:
-        working, killed = set(), []
+        killed = []
 
-        def kill_once_both_work(future):
-            if future.result().results:
-                working.add(future.result().process)
-            if len(working) == 2 and not killed:
+        def kill_at_the_first_results(future):
+            if future.result().results and not killed:
                 killed.append(workers[0].kill())
 
         class Watched(Executor):
@@ -34,7 +32,7 @@ def test_a_dask_worker_killed_mid_sweep_changes_nothing(tmp_path):
             def submit(self, *call):
                 self.later += bool(killed)
                 future = dask.submit(*call)
-                future.add_done_callback(kill_once_both_work)
+                future.add_done_callback(kill_at_the_first_results)
                 return future
 
         watched = Watched()
