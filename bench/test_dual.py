@@ -235,7 +235,7 @@ def test_kernels_against_their_floors(figure, general):
     figure("floor, reading the table", table.rows.nbytes / floor(0, table.rows) / 1e9, "GB/s")
     coefficients, inputs = jnp.full(size, 0.01), (table.rows, table.weights)
     for name, hessian in (("value and gradient", False), ("with its Hessian", True)):
-        spent = fastest(integrals.held_sums, Hybrid(), coefficients, *inputs, hessian)
+        spent = fastest(integrals.shared_sums, Hybrid(), coefficients, *inputs, hessian)
         # The Hessian is symmetric, so only half of its products count.
         least = floor(draws * size * (4 + hessian * (size + 1)), *inputs)
         figure(f"dual kernel, {name}, time over its floor", spent / least, "x", at_most=3)

@@ -24,7 +24,7 @@ class BaseFit:
     def divergence_of(self, means: Vector) -> float:
         """The divergence that it takes, locally, to move the base distribution's moments to `means`."""
         gap = (means - self.means)[1:] / self.profile.all_limits.scale
-        curvature = float(self.profile.sample.divergence(np.zeros(1)).curvature[0])  # type: ignore[arg-type]
+        curvature = self.profile.sample.divergence.base_curvature()
         return float(gap @ np.linalg.pinv(self.second, 1e-8, hermitian=True) @ gap) / (2 * curvature)
 
     @property

@@ -5,6 +5,7 @@ import functools
 import math
 import re
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -48,8 +49,21 @@ class Divergence(eqx.Module):
 
     def between(self, weights: ArrayLike, base_weights: ArrayLike) -> Float[Array, ""]:
         """The divergence of one weighting of some points from another."""
-        base = jnp.asarray(base_weights)
-        return jnp.sum(base * self.phi(jnp.asarray(weights) / jnp.where(base > 0, base, 1)))
+        return _between(self, jnp.asarray(weights), jnp.asarray(base_weights))
+
+    def base_curvature(self) -> float:
+        """φ*″(0) = 1/φ″(1), which sets the size of a small neighbourhood."""
+        return float(_conjugate(self, np.zeros(1)).curvature[0])
+
+
+@eqx.filter_jit
+def _between(divergence: Divergence, weights: Array, base: Array) -> Array:
+    return jnp.sum(base * divergence.phi(weights / jnp.where(base > 0, base, 1)))
+
+
+@eqx.filter_jit
+def _conjugate(divergence: Divergence, index: Any) -> Conjugate:
+    return divergence(index)
 
 
 class KullbackLeibler(Divergence):
@@ -193,8 +207,7 @@ def relative_size(divergence: DivergenceLike, other: DivergenceLike) -> float:
     quotient = np.asarray(first.phi(jnp.asarray(ratios)) / second.phi(jnp.asarray(ratios)))
     if not quotient[-1] <= quotient[-1000] * (1 + 1e-6):
         return math.inf
-    at_one = second(jnp.zeros(1)).curvature[0] / first(jnp.zeros(1)).curvature[0]
-    return max(float(quotient.max()), float(at_one))
+    return max(float(quotient.max()), second.base_curvature() / first.base_curvature())
 
 
 def warn_kl_invalid(what: str) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from ddcjax.distribution.moment_model import MomentFunction
 from ddcjax.distribution.quadratic import Matrix, Vector
 from ddcjax.dynamic.shocks.points import Points
 from ddcjax.runtime.compiling import compiled
-from ddcjax.runtime.devices import devices
+from ddcjax.runtime.devices import cores, devices
 from ddcjax.runtime.packing import Packing
 from ddcjax_kernels.draws import map_blocks, split_draws, sum_blocks
 from ddcjax_kernels.dual import DualSums, dual_sums
@@ -26,6 +27,8 @@ from ddcjax_kernels.threshold import Segments, segment_draws, threshold_sums
 
 #: A table of features with more entries than this is recomputed block by block and never held.
 LARGEST_TABLE = 2**25
+#: A thread repays the cost of waking it once it has this many entries of a table to sum.
+ENTRIES_PER_THREAD = 2**18
 
 
 class Features(eqx.Module):
@@ -96,9 +99,31 @@ def feature_table(features: Features, draws: Array, position: Array, centre: Arr
 
 @functools.partial(jax.jit, static_argnums=4)
 def held_sums(
-    divergence: Divergence, coefficients: Array, rows: Array, weights: Array, hessian: bool
+    divergence: Divergence, coefficients: Array, rows: Array, weights: Array, hessian: bool, span: Any = None
 ) -> Array:
-    return _packed(dual_sums(divergence, coefficients, rows, weights, hessian=hessian))
+    return _packed(dual_sums(divergence, coefficients, rows, weights, hessian=hessian, span=span))
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores())
+
+
+def shared_sums(
+    divergence: Divergence, coefficients: Vector, rows: Array, weights: Array, hessian: bool
+) -> np.ndarray:
+    """`held_sums` on every core. XLA runs a loop over blocks on one, so threads take a span each."""
+    blocks, alone = weights.shape[1], len(weights) == 1 and devices()[0].platform == "cpu"
+    count = min(cores(), blocks, rows.size // ENTRIES_PER_THREAD) if alone else 1
+
+    def part(span: np.ndarray | None) -> np.ndarray:
+        return np.asarray(held_sums(divergence, coefficients, rows, weights, hessian, span))
+
+    if count < 2:
+        return part(None)
+    first, *spans = (np.arange(count)[:, None] + [0, 1]) * blocks // count
+    others = _threads().map(part, spans)
+    return sum(others, part(first))
 
 
 @eqx.filter_jit
@@ -214,7 +239,7 @@ class FeatureTable:
         if self.weights.size * self.size > LARGEST_TABLE:
             return self._call(streamed_sums, coefficients, hessian)
         signed = self._signed(coefficients)
-        return np.asarray(held_sums(self.sample.divergence, signed, self.rows, self.weights, hessian))
+        return shared_sums(self.sample.divergence, signed, self.rows, self.weights, hessian)
 
     def sums(self, coefficients: Vector, hessian: bool = True) -> tuple[float, Vector, Matrix | None]:
         packed = self._packed_sums(coefficients, hessian)

@@ -308,11 +308,19 @@ class MomentSearch:
 
         By the envelope theorem the parameters need not be searched again.
         """
-        values = []
-        for profile in (self.profile, *self._other_scrambles()):
-            again = profile.changed(bandwidth=0.0).evaluate(peak.aim, trial.position, peak.summit.trial)
-            values.append(again.value - peak.summit.multipliers @ again.constraints)
-        return _deviation(values)
+
+        def deviation(bandwidth: float) -> float:
+            values = []
+            for profile in (self.profile, *self._other_scrambles()):
+                again = profile.changed(bandwidth=bandwidth).evaluate(
+                    peak.aim, trial.position, peak.summit.trial
+                )
+                values.append(again.value - peak.summit.multipliers @ again.constraints)
+            return _deviation(values)
+
+        # Between two close thresholds another scramble may have no draw. Smoothed indicators bridge the gap.
+        exact = deviation(0.0)
+        return deviation(self.profile.bandwidth) if math.isinf(exact) and self.profile.bandwidth else exact
 
     def _report(self, trial: Trial, peaks: list[Peak], converged: bool) -> Bound:
         table, point, target = trial.detail

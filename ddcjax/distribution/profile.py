@@ -163,6 +163,10 @@ class Profile:
         coefficients, split = self._padded(point), 1 + self.inner_size
         direct, indirect = (-np.eye(len(coefficients))[:, 1:], 0.0) if shifts else self.slopes(trial)
         total, gradient = direct + indirect, coefficients @ direct
+        hessian = self.base_table(trial.position, aim.sign).sums(coefficients)[2]
+        assert hessian is not None
+        # The inner problem may have ended on a secant estimate of its Hessian.
+        point = point._replace(hessian=hessian[:split, :split])
         # The implicit function theorem: the binding moments go on holding, and the budget on being spent.
         slope, variance = project_target(point, self.limits)
         tilt = np.zeros_like(gradient)
@@ -170,8 +174,6 @@ class Profile:
             moved = total[0] - slope @ total[1:split]
             tilt = (gradient - point.tilt * moved) / (point.tilt * variance + aim.budget.give / point.tilt)
         multipliers = self._solve_binding(point, total[1:split]) + np.outer(slope, tilt)
-        hessian = self.base_table(trial.position, aim.sign).sums(coefficients)[2]
-        assert hessian is not None
         return gradient / unit, total[split:] + hessian[split:, :split] @ np.vstack([tilt, -multipliers])
 
     def _solve_binding(self, point: Tilting, right: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 
 def split_draws(
@@ -43,13 +43,22 @@ def map_blocks(function: Callable[..., PyTree], *blocks: Array) -> PyTree:
     return _on_each_device(lambda local: jax.lax.map(lambda block: function(*block), local), blocks)
 
 
-def sum_blocks(function: Callable[..., PyTree], *blocks: Array) -> PyTree:
-    """Add up `function` over the blocks made by `split_draws`, holding one block per device at a time."""
+def sum_blocks(
+    function: Callable[..., PyTree], *blocks: Array, span: Int[Array, "2"] | None = None
+) -> PyTree:
+    """Add up `function` over the blocks made by `split_draws`, holding one block per device at a time.
 
-    def add(total: PyTree, block: tuple[Array, ...]) -> tuple[PyTree, None]:
-        return jax.tree.map(jnp.add, total, function(*block)), None
+    `span` limits the sum to the blocks from its first entry up to its second, so that threads can share them.
+    """
+    start, stop = (0, blocks[0].shape[1]) if span is None else span
+
+    def total_of(local: tuple[Array, ...]) -> PyTree:
+        def add(index: Array, total: PyTree) -> PyTree:
+            block = (jax.lax.dynamic_index_in_dim(x, index, keepdims=False) for x in local)
+            return jax.tree.map(jnp.add, total, function(*block))
+
+        return jax.lax.fori_loop(start, stop, add, zero)
 
     shapes = jax.eval_shape(function, *(jax.ShapeDtypeStruct(x.shape[2:], x.dtype) for x in blocks))
     zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    totals = _on_each_device(lambda local: jax.lax.scan(add, zero, local)[0], blocks)
-    return jax.tree.map(lambda x: x.sum(axis=0), totals)
+    return jax.tree.map(lambda x: x.sum(axis=0), _on_each_device(total_of, blocks))

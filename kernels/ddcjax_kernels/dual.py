@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from ddcjax_kernels.conjugates import Conjugate
 from ddcjax_kernels.draws import sum_blocks
@@ -37,12 +37,13 @@ def dual_sums(
     *,
     features: Callable[[Array], Array] | None = None,
     hessian: bool = True,
+    span: Int[Array, "2"] | None = None,
 ) -> DualSums:
     """The dual's value, gradient and Hessian in one pass over blocks from `split_draws`.
 
     `rows` are the features aᵢ themselves, or draws that `features` turns into them a block at a time,
     so that the whole table is never held. Leading axes of `coefficients` are a batch (of neighbourhood
-    sizes, starts or replicates) that shares each block.
+    sizes, starts or replicates) that shares each block. `span` is as in `sum_blocks`.
     """
     size = coefficients.shape[-1]
     edges = range(0, size, _PANEL) if hessian else ()
@@ -58,7 +59,7 @@ def dual_sums(
 
         return over_batch(one, coefficients)
 
-    value, gradient, panels = sum_blocks(block_sums, rows, weights)
+    value, gradient, panels = sum_blocks(block_sums, rows, weights, span=span)
     if not hessian:
         return DualSums(value, gradient, None)
     lower = jnp.zeros((*gradient.shape, size), gradient.dtype)

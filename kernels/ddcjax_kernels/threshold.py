@@ -50,13 +50,12 @@ def segment_draws(
     start = first[segment] + (tile - (last_tile - tiles)[segment]) * tile_size
     position = start[:, None] + jnp.arange(tile_size)
     real = position < end[segment, None]
-    # Padding repeats a draw of its own segment, where the conjugate is known to be finite.
-    position = jnp.clip(position, 0, jnp.maximum(end[segment, None] - 1, 0))
+    position = jnp.minimum(position, len(variable) - 1)
     return Segments(dense.T[:, position], jnp.where(real, weights[position], 0), segment, jnp.argsort(order))
 
 
 def _tile_sums(terms: list[Array]) -> Float[Array, "tiles terms"]:
-    """One reduction for all the terms, which XLA can run as a single pass that stores none of them."""
+    """One reduction for all the terms, which XLA can run as a single pass."""
     zeros = [jnp.zeros((), term.dtype) for term in terms]
     return jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (1,)), axis=1)
 
@@ -72,7 +71,9 @@ def threshold_sums(
     def one(vector: Array) -> DualSums:
         jumps = jnp.zeros(count + 1, vector.dtype).at[rank].set(vector[width:])
         index = jnp.cumsum(jumps[::-1])[::-1][segment, None] + sum(vector[j] * dense[j] for j in range(width))
-        value, ratio, curvature = (jnp.where(weights > 0, weights * each, 0) for each in conjugate(index))
+        weighted = [weights * each for each in conjugate(jnp.where(weights > 0, index, 0))]
+        # Fused into the reduction below, the exponential does not vectorise in every version of XLA.
+        value, ratio, curvature = jax.lax.optimization_barrier(weighted)
         bent = [row * curvature for row in dense]
         by_tile = _tile_sums(
             [ratio, curvature, *bent, value, *(row * ratio for row in dense)]

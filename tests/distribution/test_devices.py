@@ -11,7 +11,10 @@ import numpy as np
 
 import ddcjax as dj
 from ddcjax.distribution import integrals
+from ddcjax.distribution.divergences import Hybrid
+from ddcjax_kernels.draws import split_draws
 from tests.distribution.normal_means import OPTIONS, model, theta
+from tests.distribution.primal import hybrid_sums
 
 
 def figures():
@@ -34,6 +37,20 @@ def test_four_devices_agree_with_one():
     numbers, shards = json.loads(done.stdout)
     assert shards == [1, 1, 1, 1]
     np.testing.assert_allclose(numbers, figures()[0], rtol=1e-7, atol=1e-10)
+
+
+def test_threads_share_a_large_table(monkeypatch):
+    generator, spans, kernel = np.random.default_rng(0), [], integrals.held_sums
+    rows, weights, coefficients = generator.normal(size=(500, 3)), np.ones(500), np.array([0.3, -0.2, 0.5])
+    monkeypatch.setattr(integrals, "ENTRIES_PER_THREAD", 100)
+    monkeypatch.setattr(integrals, "cores", lambda: 3)
+    monkeypatch.setattr(
+        integrals, "held_sums", lambda *given: spans.append(list(given[-1])) or kernel(*given)
+    )
+    found = integrals.shared_sums(Hybrid(), coefficients, *split_draws(rows, weights, 64), True)
+    assert sorted(spans) == [[0, 2], [2, 5], [5, 8]]
+    expected = [np.ravel(each) for each in hybrid_sums(coefficients, rows, weights)]
+    np.testing.assert_allclose(found, np.concatenate(expected), rtol=1e-12)
 
 
 def test_a_model_s_sums_lower_for_cuda_with_no_host_callback():

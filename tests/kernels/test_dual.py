@@ -54,6 +54,15 @@ def test_sums_over_padded_blocks_and_several_panels(seed):
     assert_same_sums(found, hybrid_sums(coefficients, rows, weights))
 
 
+def test_spans_of_blocks_add_up_to_the_whole():
+    generator = np.random.default_rng(0)
+    rows, weights, coefficients = generator.normal(size=(333, 70)), np.ones(333), np.full(70, 0.1)
+    blocks = split_draws(rows, weights, 64)
+    for span, part in (([0, 2], slice(128)), ([2, 6], slice(128, None))):
+        found = held(coefficients, *blocks, span=np.array(span))
+        assert_same_sums(found, hybrid_sums(coefficients, rows[part], weights[part]))
+
+
 def test_a_batch_of_coefficients_shares_streamed_features():
     generator = np.random.default_rng(0)
     draws, weights = generator.normal(size=(200, 2)), generator.dirichlet(np.ones(200))
