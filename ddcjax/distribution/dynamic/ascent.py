@@ -57,7 +57,8 @@ def ascend(start: Summit, delta: float, sign: int, baseline: float, freedom: Fre
         reach = np.clip(np.linalg.norm(model.gradients[1]), 1e-2 * distance, distance)
         ideal = model.best_step(room, level, max(radius, 0.3))
         promise, binding = model.change(ideal)[1], room < 1e-5 * level
-        here = here._replace(price=model.price(ideal)) if binding else here
+        # The price at the point itself: beside a kink, the model's slopes a step away mean nothing.
+        here = here._replace(price=model.price(0 * ideal)) if binding else here
         finished = here._replace(status=CONVERGED) if binding else slack
         last_stage = level == limit or not binding
         if last_stage and (promise <= _SMOOTH_GAIN * reach or idle >= 2):

@@ -79,8 +79,8 @@ class Question(eqx.Module):
     def exactly(self) -> Array:
         """The target at the estimate, from the programs that `solve` has already compiled."""
         if isinstance(self.target, Function):
-            return self.answer([Scenario(self.model, self.params, jnp.zeros(0))]).reshape(())
-        return self.target(self.model, self.params).reshape(())
+            return self.answer([Scenario(self.model, self.params, jnp.zeros(0))])
+        return self.target(self.model, self.params)
 
 
 class Economy(eqx.Module):

@@ -46,6 +46,18 @@ def _question(fit: Fit, target: Any) -> Question:
     return Question(model, params, Function((lambda _: 0.0) if target is None else target, "The target"))
 
 
+def _at_estimate(question: Question) -> float:
+    value = np.asarray(question.exactly())
+    if value.size != 1:
+        raise InputError(
+            f"The target must be one number, but has shape {value.shape}. For a choice probability, name both "
+            "the state and the action."
+        )
+    if not np.isfinite(value).all():
+        raise InputError(f"The target is {value.item()} at the estimate. It must be finite.")
+    return float(value.item())
+
+
 def _in_transitions(question: Question, name: str) -> bool:
     """Whether a parameter moves the transitions, which other data than choices identify."""
     if not isinstance(question.model.transitions, Function):
@@ -88,11 +100,7 @@ def prepare(
     chosen, question = Options(**options), _question(fit, target)
     estimated = Packing.of({name: fit.params[name] for name in fit.names})
     moving = _moving(question, estimated, hold)
-    if (shape := jax.eval_shape(lambda: question.under_base({})).shape) not in ((), (1,)):
-        raise InputError(
-            f"The target must be one number, but has shape {shape}. For a choice probability, name both the "
-            "state and the action."
-        )
+    value = _at_estimate(question)
     if chosen.form == "mpec" and not moving.any() and not isinstance(target, ChoiceProbability):
         raise InputError(
             "With every parameter held, the MPEC form has only the base distribution to offer. Use form='full'."
@@ -101,9 +109,6 @@ def prepare(
         warn_kl_invalid("the value functions are unbounded in Gumbel shocks")
 
     system, position = assemble(question, estimated, divergence, chosen)
-    value = float(question.exactly())
-    if not np.isfinite(value):
-        raise InputError(f"The target is {value} at the estimate. It must be finite.")
     if (point := system.restore(position, None)) is None:
         raise ConvergenceError(
             "The quadrature cannot reproduce the choice probabilities at the estimate. Raise resolution, or "

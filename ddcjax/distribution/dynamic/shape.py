@@ -32,7 +32,7 @@ class Shape(eqx.Module):
 
 def _group(shocks: Shocks, covariance: np.ndarray, invariance: Any) -> np.ndarray:
     identity = np.eye(len(covariance))
-    if invariance is None or len(invariance) == 0:
+    if invariance is None or (isinstance(invariance, Sequence) and not invariance):
         return identity[None]
     group = finite_group(invariance, Gumbel(len(identity)) if type(shocks) is Gumbel else Normal(covariance))
     signed = group * group.sum(axis=(1, 2), keepdims=True) / len(identity)
