@@ -26,6 +26,12 @@ class Transition(lx.AbstractLinearOperator):
         """The number of states, and the dtype."""
         raise NotImplementedError
 
+    def in_size(self) -> int:
+        return self._shape()[0]
+
+    def out_size(self) -> int:
+        return self._shape()[0]
+
     def in_structure(self) -> jax.ShapeDtypeStruct:
         states, dtype = self._shape()
         return jax.ShapeDtypeStruct((states,), jax.dtypes.canonicalize_dtype(dtype))

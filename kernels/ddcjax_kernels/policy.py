@@ -9,6 +9,7 @@ I - beta F it stays well conditioned as beta nears one.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -33,6 +34,7 @@ from ddcjax_kernels.structure import MAX_BAND, MAX_DENSE_STATES
 Packed = Float[Array, " states"]
 
 
+@jax.jit
 def relative(packed: Packed) -> Float[Array, " states"]:
     """The relative values h in a packed vector."""
     return jnp.where(jnp.arange(len(packed)) == 0, 0, packed)
@@ -42,11 +44,22 @@ def continuation(
     transitions: Sequence[Operator], beta: Any, packed: Packed
 ) -> Float[Array, "actions states"]:
     """Discounted expected value after each action, less the beta g / (1 - beta) common to them all."""
+    # Every analysis traces this several times, so JAX keeps the trace unless it could hide a user's code.
+    ours = all(type(part) in (Banded, Dense, LowRank) for each in transitions for part in summands(each))
+    return (_kept_continuation if ours else _continuation)(transitions, beta, packed)
+
+
+def _continuation(
+    transitions: Sequence[Operator], beta: Any, packed: Packed
+) -> Float[Array, "actions states"]:
     values = beta * expectations(transitions, relative(packed))
     ends = [isinstance(operator, Terminal) for operator in transitions]
     return (
         jnp.where(jnp.array(ends)[:, None], -beta / (1 - beta) * packed[0], values) if any(ends) else values
     )
+
+
+_kept_continuation = jax.jit(_continuation)
 
 
 class _Bordered(NamedTuple):
