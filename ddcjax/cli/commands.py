@@ -12,7 +12,7 @@ import typer
 import ddcjax
 from ddcjax.cli.cache import keep_compiled_programs
 from ddcjax.errors import InputError
-from ddcjax.study.messages import collecting
+from ddcjax.study.messages import collecting, for_readers
 
 app = typer.Typer(
     add_completion=False,
@@ -151,7 +151,7 @@ def run(
     def show(name: str, result: object) -> None:
         if not quiet:
             target = plan.subjects.get(name, "")
-            say(f"[{name}{target and ': '}{target}] {result}\n")
+            say(f"[{name}{target and ': '}{target}] {for_readers(str(result))}\n")
 
     with ExitStack() as stack:
         executor = None
@@ -193,4 +193,4 @@ def devices() -> None:
     from ddcjax.runtime.devices import describe_devices
     from ddcjax.runtime.tables import to_text
 
-    say(to_text(describe_devices()))
+    say(to_text(describe_devices().dropna(axis="columns", how="all")))

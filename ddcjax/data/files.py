@@ -166,7 +166,8 @@ def _from_code_page(data: bytes, name: str, expected: Sequence[str], offset: int
         text = data.decode("cp1252")
     except UnicodeDecodeError:
         text = data.decode("latin-1")
-    line, word = data.count(b"\n", 0, offset) + 1, text[max(offset - 10, 0) : offset + 10]
+    line, before = data.count(b"\n", 0, offset) + 1, text[max(offset - 10, 0) : offset]
+    word = before.rpartition("\n")[2] + text[offset : offset + 10].partition("\n")[0]
     warn(
         f"{name} is not Unicode and was read as Windows-1252, which gives {word!r} in line {line}. If that "
         "is wrong, set encoding (such as 'cp1250' or 'cp1251') or save the file as UTF-8.",

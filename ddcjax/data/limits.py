@@ -24,6 +24,7 @@ class Limit:
 
 
 _FEWER_COLUMNS = "Keep only the columns that the model needs, or pass a data frame."
+_IN_PYTHON = "Write the model in a Python file."
 
 FILE_SIZE = Limit("FILE_SIZE", 8 * 2**30, "bytes in a file", _FEWER_COLUMNS)
 DECOMPRESSED_SIZE = Limit("DECOMPRESSED_SIZE", 8 * 2**30, "bytes after decompression", _FEWER_COLUMNS)
@@ -35,3 +36,6 @@ LINE_LENGTH = Limit("LINE_LENGTH", 4 * 2**20, "bytes in a line", "Check that thi
 SHEET_CELLS = Limit("SHEET_CELLS", 50_000_000, "cells in a worksheet", "Save the table as CSV or Parquet.")
 STATES = Limit("STATES", 10_000_000, "states", "Use fewer state columns, or put a column into bins.")
 TABLE_CELLS = Limit("TABLE_CELLS", 500_000_000, "cells in a dense table", "Use sparse transitions.")
+GRID_POINTS = Limit("GRID_POINTS", 100_000_000, "points", "Use a coarser grid, or interval_bounds.")
+FORMULA_LENGTH = Limit("FORMULA_LENGTH", 20_000, "characters in a formula", _IN_PYTHON)
+FORMULA_DEPTH = Limit("FORMULA_DEPTH", 32, "levels of nesting", _IN_PYTHON)

@@ -6,17 +6,18 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 import ddcjax as dj
+from ddcjax.data.limits import GRID_POINTS
+from ddcjax.data.names import fold
 from ddcjax.errors import InputError, require_known
-from ddcjax.estimation.grids import GRID_POINTS
 from ddcjax.runtime.packing import Packing
 from ddcjax.runtime.results import Result
 from ddcjax.study import plugins
 from ddcjax.study.assembly import Setup
 from ddcjax.study.local_table import local_table, visited
-from ddcjax.study.schema import Box, Count, Listed, Names, Number, Numbers, Table, Value, validated
+from ddcjax.study.schema import Box, Count, Listed, Names, Number, Numbers, Table, Value, shorthand, validated
 from ddcjax.study.source import Source
 
 
@@ -62,10 +63,9 @@ class Axis(Table):
 
 
 Seed = Annotated[int, Field(ge=0)]
-Grid = dict[
-    str,
-    Annotated[Axis, BeforeValidator(lambda given: given if isinstance(given, dict) else {"values": given})],
-]
+Level = Annotated[Number, Field(gt=0, lt=1)]
+Values = Annotated[Axis, shorthand("values")]
+Grid = dict[str, Values]
 
 
 def _numbers(grid: Grid) -> dict[str, np.ndarray]:
@@ -82,10 +82,8 @@ def _check_varied(setup: Setup, values: dict[str, Any]) -> None:
 
 
 def _dynamic_model(setup: Setup) -> dj.Model:
-    if (model := setup.problem.dynamic_model()) is None:
-        raise InputError(
-            f"In a study file this analysis needs a dynamic model, and {setup.problem.name()} has none."
-        )
+    if not isinstance(model := setup.problem.dynamic_model(), dj.Model):
+        raise InputError(f"This analysis needs one dynamic model, and {setup.problem.name()} has none.")
     return model
 
 
@@ -106,6 +104,11 @@ class OfOneTarget(Analysis):
         known = [*Packing.of(setup.start).labels, *setup.targets]
         if self.target.partition("[")[0] not in setup.targets:
             require_known(self.target, known, "target")
+        if self.target in setup.arrays:
+            raise InputError(
+                f"{self.target!r} has many entries, and this analysis needs one number. Give that target a "
+                "state, and for a probability also an action."
+            )
 
 
 class Local(Analysis):
@@ -132,6 +135,25 @@ class Sweep(Analysis):
     def run(self, context: Context) -> Result:
         store = context.store(self.store)
         return dj.sweep(context.fit, _numbers(self.grid), context.targets, store=store, **context.batch)
+
+
+class Profile(Analysis):
+    parameter: str = "beta"
+    values: Values | None = None
+    level: Level = 0.95
+
+    def _grid(self) -> np.ndarray | None:
+        return None if self.values is None else _numbers({self.parameter: self.values})[self.parameter]
+
+    def check(self, setup: Setup) -> None:
+        if not setup.problem.likelihood:
+            raise InputError(f"{setup.problem.name()} does not maximise a likelihood. Use a sweep.")
+        Packing.of(setup.start | setup.fixed).position(self.parameter, "parameter")
+        if (grid := self._grid()) is not None:
+            setup.problem.check_fixed(self.parameter, grid)
+
+    def run(self, context: Context) -> Result:
+        return dj.profile_likelihood(context.fit, self.parameter, self._grid(), level=self.level)
 
 
 class OverBox(Analysis):
@@ -190,7 +212,7 @@ class OverDistributions(OfOneTarget):
     divergence: str = "hybrid"
     hold: Names = []
     form: Literal["full", "mpec"] = "full"
-    normalise: Names = ["location", "scale"]
+    normalise: Annotated[list[Literal["location", "scale", "covariance"]], Listed] = ["location", "scale"]
     invariance: Names = []
     least_probability: Number = 1e-3
     resolution: Annotated[Number, Field(gt=0)] = 1.0
@@ -198,9 +220,12 @@ class OverDistributions(OfOneTarget):
     seed: Seed = 0
 
     def check(self, setup: Setup) -> None:
+        from ddcjax.distribution.dynamic.assembly import Options
+
+        super().check(setup)
         require_known(self.target, [*setup.start, *setup.targets], "target")
         _dynamic_model(setup)
-        plugins.divergence(self.divergence)
+        Options(**{key: value for key, value in self.options().items() if key not in ("hold", "divergence")})
         for name in self.hold:
             require_known(name, setup.start, "estimated parameter")
 
@@ -231,7 +256,7 @@ class BreakdownDelta(OverDistributions):
 class ConfidenceSets(Analysis):
     bounds: str = "distribution_bounds"
     method: Literal["bootstrap", "projection"] = "bootstrap"
-    level: Annotated[Number, Field(gt=0, lt=1)] = 0.95
+    level: Level = 0.95
     replicates: Count = 10_000
     seed: Seed = 0
 
@@ -275,12 +300,15 @@ class MonteCarlo(Analysis):
 
     def run(self, context: Context) -> Result:
         options = self.given("units", "periods", "datasets", "truth", "seed") | context.batch
+        # Simulated panels are kept as totals, and their units are independent anyway.
+        options["errors"] = "sandwich" if context.fit.errors == "cluster" else None
         return dj.monte_carlo(context.fit, context.targets, store=context.store(self.store), **options)
 
 
 KINDS: dict[str, type[Analysis]] = {
     "local": Local,
     "sweep": Sweep,
+    "profile": Profile,
     "interval_bounds": IntervalBounds,
     "breakdown": Breakdown,
     "bootstrap": Bootstrap,
@@ -302,7 +330,7 @@ def read_analyses(tables: dict[str, dict[str, Any]], source: Source) -> dict[str
                 raise InputError(
                     f"Every study reports {name!r} unasked. Remove this table, or give it another name."
                 )
-            require_known(kind := table.get("kind", name), KINDS, "kind of analysis")
+            require_known(kind := fold(str(table.get("kind", name))), KINDS, "kind of analysis")
         analyses[name] = analysis = validated(KINDS[kind], table, source, "analyses", name)
         if isinstance(analysis, ConfidenceSets) and not isinstance(
             analyses.get(analysis.bounds), DistributionBounds

@@ -5,15 +5,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import ddcjax as dj
 from ddcjax.dynamic.counterfactual import Target
 from ddcjax.errors import InputError, require_known
 from ddcjax.estimation.choice_problem import ModelProblem
+from ddcjax.estimation.fit import stamp_problem
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.models import bus
 from ddcjax.runtime.packing import Packing, Params, as_numbers
+from ddcjax.runtime.tracing import Function
 from ddcjax.study import plugins, schema
 from ddcjax.study.evaluation import Changes, Quantity, Utility, bind
 from ddcjax.study.formulas import Node
@@ -42,6 +45,8 @@ class Setup:
     targets: dict[str, Any]
     seen: Observations | None
     facts: dict[str, str]
+    # The targets that are known to have more than one entry.
+    arrays: tuple[str, ...]
 
 
 def assemble(study: Study, source: Source, data: Path | None) -> Setup:
@@ -52,7 +57,13 @@ def assemble(study: Study, source: Source, data: Path | None) -> Setup:
         model = ready.dynamic_model()
         with source.at("data"):
             facts = builder.seen.facts(*((None, None) if model is None else (model.n_states, model.actions)))
-    return Setup(problem, builder.start, builder.fixed, builder.targets(ready), builder.seen, facts)
+    arrays = tuple(
+        name
+        for name, table in study.targets.items()
+        if table.quantity in ("choice_probability", "value")
+        and (table.state is None or (table.quantity == "choice_probability" and table.action is None))
+    )
+    return Setup(problem, builder.start, builder.fixed, builder.targets(ready), builder.seen, facts, arrays)
 
 
 class _Builder:
@@ -76,6 +87,7 @@ class _Builder:
         self.names = [
             name for name in self.names if name not in self.params or not np.ndim(self.params[name])
         ]
+        self.file: Path | None = None
         self.module: types.ModuleType | None = None
         self.seen = observe(study, source, data)
 
@@ -127,7 +139,12 @@ class _Builder:
                     ready.check_fixed(name, value)
             ready = ready.estimating(Packing.of(self.start | start))
             self.params = self.params | start
-            ready.check(self.params)
+            if self.study.model is None:
+                ready.check(self.params)
+            else:
+                with plugins.reporting_failure("The model", self.file):
+                    stamp_problem(ready, self.params)
+                    ready.check(self.params)
         if chosen.errors is not None:
             with self.source.at("estimator", "errors"):
                 require_known(
@@ -140,7 +157,7 @@ class _Builder:
             refuse_keys(self.study, ["actions", "transitions", "shocks"], "beside [model]")
             for state in self.study.states.values():
                 refuse_keys(state, ["transitions"], "beside [model]")
-            path = None if table.file is None else self.source.beside(table.file)
+            self.file = path = None if table.file is None else self.source.beside(table.file)
             if path is None:
                 function = plugins.registered("model", table.name)
             else:
@@ -266,11 +283,7 @@ class _Builder:
         if table.formula is not None:
             return Quantity(self._formula(table.formula, "targets", name, "formula"))
         if table.python is not None:
-            if self.module is None:
-                raise InputError(
-                    "python names a function in the model's file, and this study has no such file."
-                )
-            return plugins.defined_in(self.module, table.python)
+            return self._python_target(table.python, model)
         if missing := needed - table.model_fields_set:
             raise InputError(f"The key {missing.pop()!r} is missing. Add it.")
         if model is None:
@@ -290,6 +303,17 @@ class _Builder:
         change = dj.Counterfactual() if table.counterfactual is None else changes[table.counterfactual]
         target: Target = getattr(change, str(table.quantity))(**options)
         target.check(model, self.params)
+        return target
+
+    def _python_target(self, name: str, model: dj.Model | None) -> Any:
+        if self.module is None:
+            raise InputError("python names a function in the model's file, and this study has no such file.")
+        target = plugins.defined_in(self.module, name)
+        with plugins.reporting_failure("The target", self.file):
+            if not isinstance(target, Target):
+                jax.eval_shape(Function(target, "The target"), self.params)
+            elif model is not None:
+                target.check(model, self.params)
         return target
 
     def _state(self, given: Any, model: dj.Model) -> int:

@@ -224,13 +224,25 @@ def _draft(data: Path, folder: Path, settings: Mapping[str, str]) -> str:
         lines.append(
             f"choices = {{ {', '.join(f'{_key(key)} = {_quoted(name)}' for key, name in actions.items())} }}"
         )
-    lines += ['# weight = "COLUMN"  # Sampling weights.', "# drop_missing = true", ""]
+    used = [name for names in roles.values() for name in names]
+    incomplete = int(frame[used].isna().any(axis=1).sum())
+    lines += [
+        '# weight = "COLUMN"  # Sampling weights.',
+        f"# drop_missing = true  # Rows with a missing value in the columns used here: {incomplete:,}.",
+        "",
+    ]
 
     taken, terms = {"beta"}, dict[str, str]()
     most = min(_MOST_LEVELS, round(_MOST_STATES ** (1 / len(roles["state"]))))
     for column in roles["state"]:
         table, own = _state(frame[column], _new_name(column, taken), most)
         lines, terms = [*lines, *table, ""], terms | own
+    if spare := [name for name in frame.columns if name not in used and frame[name].nunique() > 1]:
+        lines += [
+            f"# [states.{_key(_new_name(spare[0], set(taken)))}]  # Another state variable, for the formulas below.",
+            f"# column = {_quoted(spare[0])}",
+            "",
+        ]
     is_binned = any(line.startswith("bins") for line in lines)
 
     first, *others = actions.values()

@@ -91,7 +91,7 @@ def _about(found: StudyResults, label: str, row: Any) -> str:
 
 def _breakdown(result: Any) -> str:
     sentence = (
-        f"{result.conclusion} holds in {result.share:.0%} of the range examined, {_spans(result.grid)}."
+        f"{result.conclusion} holds in {result.share:.1%} of the range examined, {_spans(result.grid)}."
     )
     if result.region is not None and len(result.frontier):
         places = ", ".join(f"{each:.6g}" for each in result.frontier[:5]) + ", ..." * (

@@ -6,13 +6,8 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, NoReturn
 
-from ddcjax.data.limits import Limit
+from ddcjax.data.limits import FORMULA_DEPTH, FORMULA_LENGTH
 from ddcjax.errors import InputError, suggestion
-
-FORMULA_LENGTH = Limit(
-    "FORMULA_LENGTH", 20_000, "characters in a formula", "Write the model in a Python file."
-)
-FORMULA_DEPTH = Limit("FORMULA_DEPTH", 32, "levels of nesting", "Write the model in a Python file.")
 
 # Each function, and how many arguments it takes.
 FUNCTIONS = {

@@ -15,9 +15,10 @@ import cloudpickle
 import ddcjax as dj
 from ddcjax.data import read_text
 from ddcjax.data.names import find
+from ddcjax.dynamic.counterfactual import Target
 from ddcjax.errors import ConvergenceError, InputError, require_known, suggestion
 
-ESTIMATORS = ("NFXP", "MPEC", "CCP", "NPL", "ForwardSimulation", "FullLikelihood")
+ESTIMATORS = ("NFXP", "MPEC", "CCP", "NPL", "ForwardSimulation", "FullLikelihood", "Mixture")
 
 
 def registered(kind: str, name: str, ours: tuple[str, ...] = ()) -> Any:
@@ -61,12 +62,17 @@ def reporting_failure(what: str, file: Path | None = None) -> Iterator[None]:
     except ConvergenceError:
         raise
     except (Exception, SystemExit) as error:
+        # The library has already explained a failure in a function that it calls, but not placed it.
         frames = traceback.extract_tb(error.__traceback__)
+        frames += traceback.extract_tb(error.__cause__ and error.__cause__.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(file)]
-        if isinstance(error, InputError) and not lines:
+        place = f"In line {lines[-1]} of {file.name}: " if lines and file else ""
+        if isinstance(error, InputError) and not place:
             raise
-        place = f" in line {lines[-1]} of {file.name}" if lines and file else ""
-        raise InputError(f"{what} failed{place} with {type(error).__name__}: {error}") from error
+        cause = (
+            error if isinstance(error, InputError) else f"{what} failed with {type(error).__name__}: {error}"
+        )
+        raise InputError(f"{place}{cause}") from error
 
 
 def run_file(path: Path) -> types.ModuleType:
@@ -84,7 +90,8 @@ def run_file(path: Path) -> types.ModuleType:
 
 
 def defined_in(module: types.ModuleType, name: str) -> Any:
-    public = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
+    usable = [key for key, value in vars(module).items() if callable(value) or isinstance(value, Target)]
+    public = [key for key in usable if not key.startswith("_")]
     require_known(name, public, f"function in {Path(str(module.__file__)).name},")
     return getattr(module, name)
 

@@ -19,8 +19,10 @@ from matplotlib.figure import Figure
 
 from ddcjax.errors import InputError
 from ddcjax.runtime import tables
+from ddcjax.runtime.figures import COLOURS
 from ddcjax.runtime.results import Result
 from ddcjax.study.findings import findings
+from ddcjax.study.messages import for_readers
 from ddcjax.study.results import StudyResults
 
 SUMMARY_VERSION = 1
@@ -30,12 +32,14 @@ _PARTS = {
     "Estimates": ("fit", "delta_method", "bootstrap", "monte_carlo"),
     "Fit": ("goodness_of_fit",),
     "Elasticities": ("sensitivity", "local_table"),
-    "Sweeps": ("sweep",),
+    "Sweeps": ("sweep", "profile"),
     "Bounds": ("interval_bounds", "distribution_bounds", "distribution_confidence_sets", "monotonicity"),
     "Breakdown points": ("breakdown", "breakdown_delta"),
 }
 # Journals refuse Type 3 fonts. The salt and the missing dates make a redrawn report the same bytes.
 _STYLE = {"pdf.fonttype": 42, "svg.hashsalt": "ddcjax", "svg.fonttype": "none", "text.parse_math": False}
+# A colour such as "C1" is looked up only when the figure is drawn.
+_STYLE["axes.prop_cycle"] = mpl.cycler(color=COLOURS)  # type: ignore[attr-defined]
 _UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
@@ -57,7 +61,10 @@ def _figures(found: StudyResults, name: str) -> Iterator[tuple[str, Figure]]:
         if proofs:
             # Choices depend on the shocks through their differences.
             difference = [-1, 1] + [0] * (proofs[0].draws.shape[1] - 2)
-            yield f"{name}-shocks", result.plot_least_favourable(difference)
+            figure = result.plot_least_favourable(difference)
+            for axes in figure.axes:
+                axes.set_xlabel("second action's shock minus the first's")
+            yield f"{name}-shocks", figure
 
 
 def _drawn(found: StudyResults, name: str) -> dict[str, dict[str, bytes]]:
@@ -137,7 +144,7 @@ def _page(found: StudyResults, images: dict[str, dict[str, bytes]]) -> str:
             "title": heading(found, name),
             "table": Markup(tables.to_html(result.summary())),
         }
-        entry["notes"] = [note.replace("to_frame()", "the CSV file") for note in result.notes()]
+        entry["notes"] = list(map(for_readers, result.notes()))
         entry["images"] = {stem: base64.b64encode(image).decode() for stem, image in images[name].items()}
         parts[part].append(entry)
     text = files("ddcjax.study").joinpath("report.html.jinja").read_text(encoding="utf-8")

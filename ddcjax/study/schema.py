@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 import numpy as np
 from pydantic import (
@@ -18,6 +18,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
+from ddcjax.data.names import fold
 from ddcjax.errors import InputError, suggestion
 from ddcjax.study.formulas import is_name
 from ddcjax.study.source import Source
@@ -25,7 +26,7 @@ from ddcjax.study.source import Source
 AnyTable = TypeVar("AnyTable", bound="Table")
 
 
-def _shorthand(key: str) -> BeforeValidator:
+def shorthand(key: str) -> BeforeValidator:
     """Let `name = value` stand for `name = { key = value }`."""
     return BeforeValidator(lambda given: given if isinstance(given, dict) else {key: given})
 
@@ -57,6 +58,14 @@ def _file_name(text: str) -> str:
     return text
 
 
+def _as_meant(value: Any, annotation: Any) -> Any:
+    """1e4 is a whole number, and a word from a fixed list matches in any letter case."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return int(value)
+    is_word = any(get_origin(each) is Literal for each in (annotation, *get_args(annotation)))
+    return fold(value) if is_word and isinstance(value, str) else value
+
+
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
 Name = Annotated[str, AfterValidator(_name)]
@@ -73,14 +82,22 @@ class Table(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
-        known = [field.alias or name for name, field in cls.model_fields.items()]
-        if isinstance(given, dict) and cls.model_config["extra"] == "forbid":
-            for key in given:
-                if key not in known:
-                    context = {"key": key, "hint": _home_of(key) or suggestion(key, known)}
-                    raise PydanticCustomError("unknown_key", "", context)
-        return given
+    def _read_keys(cls, given: Any) -> Any:
+        """Our own keys match in any letter case. An unknown one is refused, unless the table is open."""
+        if not isinstance(given, dict):
+            return given
+        known, table = {field.alias or name: field for name, field in cls.model_fields.items()}, {}
+        for key, value in given.items():
+            if fold(key) in table:
+                raise ValueError(f"The key {fold(key)!r} is set twice. Keep one of the two.")
+            if fold(key) in known:
+                table[fold(key)] = _as_meant(value, known[fold(key)].annotation)
+            elif cls.model_config["extra"] == "allow":
+                table[key] = value
+            else:
+                context = {"key": key, "hint": _home_of(key) or suggestion(key, known)}
+                raise PydanticCustomError("unknown_key", "", context)
+        return table
 
     def given(self, *keys: str) -> dict[str, Any]:
         """Those of these keys that the file sets, so that the library's defaults hold for the rest."""
@@ -211,15 +228,15 @@ class Study(Table):
     encoding: str | None = None
     data: Data | None = None
     states: dict[Name, State] = {}
-    actions: dict[str, Annotated[Action, _shorthand("utility")]] = {}
+    actions: dict[str, Annotated[Action, shorthand("utility")]] = {}
     transitions: Transitions | None = None
     shocks: Shocks | None = None
     model: Model | None = None
-    parameters: Annotated[dict[Name, Annotated[Parameter, _shorthand("start")]], Field(min_length=1)]
+    parameters: Annotated[dict[Name, Annotated[Parameter, shorthand("start")]], Field(min_length=1)]
     fixed: dict[Name, Value] = {}
-    estimator: Annotated[Estimator, _shorthand("name")] = Field(default_factory=Estimator)
+    estimator: Annotated[Estimator, shorthand("name")] = Field(default_factory=Estimator)
     counterfactuals: dict[str, Counterfactual] = {}
-    targets: dict[str, Annotated[Target, _shorthand("formula")]] = {}
+    targets: dict[str, Annotated[Target, shorthand("formula")]] = {}
     analyses: dict[Annotated[str, AfterValidator(_file_name)], dict[str, Any]] = {}
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from ddcjax.data import limits
 from ddcjax.data.files import as_utf8, read_bytes
 from ddcjax.errors import InputError, suggestion
+from ddcjax.study.messages import in_toml
 
 BUNDLED = Path(__file__).parent / "bundled"
 
@@ -94,18 +95,18 @@ class Source:
         best, most = None, 0
         for number, line in enumerate(self.text.split("\n"), 1):
             if match := _DOTTED.match(line[:1000]):
-                parts = [part.strip("\"'") for part in re.findall(_KEY, match[2])]
+                parts = [part.strip("\"'").casefold() for part in re.findall(_KEY, match[2])]
                 table = parts if match[1] else table
                 path = parts if match[1] else table + parts
                 shared = min(len(path), len(keys))
-                if shared > most and path[:shared] == list(keys[:shared]):
+                if shared > most and path[:shared] == [key.casefold() for key in keys[:shared]]:
                     best, most = number, shared
         return best
 
     def error(self, keys: Sequence[str], message: str) -> PlacedError:
         line = self.line_of(keys)
         place = self.path.name + (f", line {line}" if line else "") + (f" ({'.'.join(keys)})" if keys else "")
-        return PlacedError(f"{place}: {message}")
+        return PlacedError(f"{place}: {in_toml(message)}")
 
     @contextlib.contextmanager
     def at(self, *keys: str) -> Iterator[None]:
