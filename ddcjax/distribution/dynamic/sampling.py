@@ -6,11 +6,12 @@ from jaxtyping import Array, Float
 
 from ddcjax.distribution.dynamic.economy import Question
 from ddcjax.runtime.blocks import lanes_for, run_blocks
+from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Packing
 from ddcjax.runtime.tracing import Stamped, stamp
 
 
-@jax.jit(static_argnums=1)
+@compiled(1, batch=True)
 def _targets(question: Stamped[Question], estimated: Packing, draws: Array) -> Array:
     return jax.vmap(lambda each: question.open().under_base(estimated.unpack(each)).reshape(()))(draws)
 
