@@ -1,10 +1,18 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 import ddcjax  # noqa: F401  (turns on 64-bit floats)
+
+# These emitters of XLA compile in less time. Later versions do not know the flag.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+# The tests in these folders spend their time compiling small programs, not running them.
+BARELY_OPTIMISED = ("dynamic", "estimation", "inference", "runtime")
 
 settings.register_profile(
     "seeded",
@@ -15,6 +23,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def compiler_effort(request):
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", request.path.parent.name in BARELY_OPTIMISED)
 
 
 @pytest.fixture(scope="session")
