@@ -51,7 +51,7 @@ def check_continuity(profile: Profile) -> None:
 
     low, high, left, right = 0.0, 1.0, rows(0.0), rows(1.0)
     # Halving shrinks a smooth change. A jump keeps its size however short the interval.
-    for _ in range(24):
+    for _ in range(40):
         change = np.nan_to_num(np.abs(right - left), posinf=0)
         if change.max() < 0.05:
             return

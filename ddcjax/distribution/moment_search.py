@@ -230,9 +230,9 @@ class MomentSearch:
         trial = self.profile.evaluate(aim, self.profile.start)
         if not np.isfinite(trial.value):
             return None
-        tilt = trial.detail.point.tilt
-        peak = Peak(Summit(trial, True, np.zeros((0, 0)), np.zeros(0)), aim, np.zeros((0, 0)), trial.value)
-        return self._report(trial, [peak._replace(aim=Aim(sign, Budget(delta, delta, tilt)))], True)
+        point, none = trial.detail.point, np.zeros((0, 0))
+        summit, priced = Summit(trial, True, none, np.zeros(0)), Aim(sign, Budget(delta, delta, point.tilt))
+        return self._report(trial, [Peak(summit, priced, none, trial.value, point.status == SLACK)])
 
     def _continue(self, delta: float, sign: int, level: float) -> Peak | None:
         """Follow the optimum from the largest delta solved below this one, by steps of at most tenfold."""
@@ -294,7 +294,7 @@ class MomentSearch:
         if trial is None:
             return None
         ties = [each for each in peaks if each is best or each.value > best.value - self.tie]
-        bound = self._report(trial, ties, best.summit.converged)
+        bound = self._report(trial, ties)
         lost = best.value - trial.detail.target
         return bound._replace(status=STALLED) if lost > 0.05 * width + 3 * bound.simulation_error else bound
 
@@ -322,18 +322,18 @@ class MomentSearch:
         exact = deviation(0.0)
         return deviation(self.profile.bandwidth) if math.isinf(exact) and self.profile.bandwidth else exact
 
-    def _report(self, trial: Trial, peaks: list[Peak], converged: bool) -> Bound:
+    def _report(self, trial: Trial, peaks: list[Peak]) -> Bound:
         table, point, target = trial.detail
-        weights, budget = table.tilted_weights(point.coefficients), peaks[0].aim.budget
-        assert budget is not None
-        spare = point.divergence < budget.delta * (1 - 1e-2)
+        best, weights = peaks[0], table.tilted_weights(point.coefficients)
+        assert best.aim.budget is not None
+        # Exact indicators move in steps, so unused delta alone does not show that more would be of no use.
+        spare = best.spare and point.divergence < 0.99 * best.aim.budget.delta
+        status = STALLED if not best.summit.converged else SLACK if spare else CONVERGED
         errors = np.concatenate([self.profile.limits.violation(point.means[1:]), np.abs(trial.constraints)])
-        return self._bound(
-            STALLED if not converged else SLACK if spare else CONVERGED, trial.position, weights
-        )._replace(
+        return self._bound(status, trial.position, weights)._replace(
             value=table.sign * target,
             moment_error=float(errors.max()),
-            simulation_error=self._simulation_error(peaks[0], trial),
+            simulation_error=self._simulation_error(best, trial),
             gradient=np.array([self._data_gradient(each) for each in peaks]),
         )
 

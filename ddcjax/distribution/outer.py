@@ -14,6 +14,7 @@ from ddcjax.distribution.ascent import Summit, Trial, ascend
 from ddcjax.distribution.inner import Budget
 from ddcjax.distribution.profile import Aim, Profile
 from ddcjax.distribution.quadratic import Matrix, Vector, solve_regularised
+from ddcjax.distribution.search import SLACK
 
 #: The price of divergence rises by this many powers of e across the room above the least divergence.
 _STIFFNESS = 4.0
@@ -31,6 +32,8 @@ class Peak(NamedTuple):
     metric: Matrix
     #: The bound that it implies at exactly delta, to first order.
     value: float
+    #: Whether it has no use for the rest of delta.
+    spare: bool
 
 
 def fit_base(profile: Profile, position: Vector, tolerance: float = 1e-4) -> tuple[Vector, bool]:
@@ -125,7 +128,15 @@ def climb(profile: Profile, aim: Aim, start: Trial, level: float, precision: flo
         spare = excess < -0.05 and (unused < 1e-3 * width or abs(gained) < accuracy * width)
         settled = spare or excess**2 < 30 * precision
         value = trial.detail.target + (0.0 if excess < -0.05 else unused)
-        peak = Peak(summit._replace(converged=summit.converged and settled), aim, metric, value)
+        # The tilt has a ceiling. It is the ceiling that binds if more divergence would still buy much.
+        capped = (
+            point.status == SLACK
+            and point.divergence / point.tilt
+            > 1e-2 * abs(trial.detail.target - level) + 1e-4 * profile.spread
+        )
+        peak = Peak(
+            summit._replace(converged=summit.converged and settled and not capped), aim, metric, value, spare
+        )
         if settled and accuracy <= precision:
             break
         if not summit.converged and abs(gained) < 1e-3 * width:

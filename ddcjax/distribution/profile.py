@@ -101,9 +101,14 @@ class Profile:
             )
         scale = np.maximum(np.sqrt(np.diag(second)[1:]), np.abs(upper))
         self.all_limits = Limits(lower, upper, np.where(scale > 0, scale, 1.0))
-        #: The target's standard deviation; a small number where it does not depend on the shocks.
-        level = abs(self.base_table(self.start).centre)
-        self.spread = max(math.sqrt(max(second[0, 0] - means[0] ** 2, 0)), 1e-3 * level) or 1.0
+        table = self.base_table(self.start)
+        slopes = np.nan_to_num(table.slopes(np.zeros(table.size))[0], posinf=0, neginf=0)
+        #: How strongly the standardised moments respond to each parameter at the start, under the base.
+        self._base_information = self.all_limits.scale**-2 @ slopes[1:] ** 2
+        step = 1 / np.maximum(np.sqrt(self._base_information), 1 / (1 + np.abs(self.start)))
+        deviation = math.sqrt(max(second[0, 0] - means[0] ** 2, 0))
+        #: The target's own unit: how much it varies with the shocks, or with a typical step in a parameter.
+        self.spread = max(deviation, *np.abs(slopes[0] * step), 1e-6 * abs(table.centre)) or 1.0
         box = {name: model.bounds.get(name, (value - np.inf, value + np.inf)) for name, value in free.items()}
         low, high = (features.packing.pack({name: box[name][end] for name in box}) for end in (0, 1))
         side = np.zeros(len(upper) - self.inner_size)
@@ -181,12 +186,6 @@ class Profile:
         hessian, ridge = point.hessian[1:, 1:], ridge_for(point.hessian, self.limits)
         solution[free] = solve_regularised(hessian[np.ix_(free, free)], right[free], ridge[free])
         return solution
-
-    @functools.cached_property
-    def _base_information(self) -> Vector:
-        """How strongly the standardised moments respond to each parameter at the start, under the base."""
-        table = self.base_table(self.start)
-        return np.nan_to_num(self.all_limits.scale**-2 @ table.slopes(np.zeros(table.size))[0][1:] ** 2)
 
     def geometry(self, trial: Trial) -> "Geometry":
         """The local quadratic model of the divergence and the target."""

@@ -192,7 +192,8 @@ def _nested(search: Search, delta: np.ndarray, side: str) -> list[Bound]:
         bound = search.bound(float(each), side)
         if best is not None and not sign * bound.value >= sign * best.value:
             # A search that ends well inside the last bound has missed the optimum.
-            tied = abs(bound.value - best.value) <= 1e-6 * (1 + abs(best.value))
+            noise = np.nan_to_num(best.simulation_error, posinf=0.0)
+            tied = abs(bound.value - best.value) <= max(1e-6 * (1 + abs(best.value)), noise)
             bound = best._replace(status=bound.status if tied else STALLED)
         found[each] = bound
         best = bound if np.isfinite(bound.value) else best
@@ -258,7 +259,8 @@ def collect_bounds(search: Search, delta: np.ndarray) -> DistributionBounds:
     if empty:
         warn(
             f"No distribution fits the moments at {empty // 2} of {len(delta)} values of delta, whose bounds "
-            f"are NaN. The least feasible delta found is {result.least_delta:.6g}.",
+            f"are NaN. The least feasible delta found is {result.least_delta:.6g}. The search for it is local, "
+            "so a better start may find a smaller one.",
             ValidityWarning,
         )
     return result

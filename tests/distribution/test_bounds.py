@@ -76,6 +76,39 @@ def test_limits_on_a_parameter_leave_part_of_delta_unused():
     assert [bounds.lower[0], bounds.upper[0]] == pytest.approx([-0.2, 0.6], abs=1e-3)
 
 
+@pytest.fixture(scope="module")
+def quantile():
+    """Bounds on unit × theta, where P(u ≤ theta) = 0.3."""
+
+    def bounds(delta, unit=1.0):
+        model = dj.MomentModel(
+            dj.shocks.Normal(1),
+            equalities=(lambda u, p: dj.indicator(p["theta"] - u[0]), 0.3),
+            start={"theta": 0.0},
+            fixed={"unit": unit},
+        )
+        return dj.distribution_bounds(
+            model, lambda u, p: p["unit"] * p["theta"], delta, divergence="chi2", draws=4096
+        )
+
+    return bounds
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
+def test_the_target_s_unit_does_not_matter(quantile, unit):
+    """Moving the mass q below theta to 0.3 costs (q − 0.3)² / (2q(1 − q)). Whole draws leave some delta unused."""
+    bounds = quantile([0.1, 1], unit)
+    assert set(bounds.status["lower"] + bounds.status["upper"]) == {"converged"}
+    for delta, *ends in zip(bounds.delta, bounds.lower, bounds.upper, strict=True):
+        masses = np.sort(np.roots([1 + 2 * delta, -0.6 - 2 * delta, 0.09]))
+        np.testing.assert_allclose(np.array(ends) / unit, norm.ppf(masses), atol=6e-3)
+
+
+def test_a_delta_beyond_the_solver_s_reach_is_not_called_slack(quantile):
+    with pytest.warns(dj.ConvergenceWarning, match="stalled"):
+        assert quantile(1e7).status["lower"] == ["stalled"]
+
+
 def test_new_data_and_deltas_compile_nothing(caplog):
     dj.distribution_bounds(normal_means.model(), theta, [0, 0.1], **OPTIONS)
     with jax.log_compiles():
