@@ -16,6 +16,7 @@ from ddcjax.runtime.packing import Packing
 from ddcjax.runtime.results import Result
 from ddcjax.study import plugins
 from ddcjax.study.assembly import Setup
+from ddcjax.study.factors import Independent
 from ddcjax.study.local_table import local_table, visited
 from ddcjax.study.schema import Box, Count, Listed, Names, Number, Numbers, Table, Value, shorthand, validated
 from ddcjax.study.source import Source
@@ -75,7 +76,7 @@ def _numbers(grid: Grid) -> dict[str, np.ndarray]:
 
 def _check_varied(setup: Setup, values: dict[str, Any]) -> None:
     for name, each in values.items():
-        if name.partition("[")[0] in setup.start:
+        if name.partition("[")[0] in setup.estimated:
             raise InputError(f"{name!r} is estimated. Only a parameter under [fixed] can be varied.")
         Packing.of(setup.fixed).position(name, "fixed parameter")
         setup.problem.check_fixed(name, np.asarray(each))
@@ -101,7 +102,7 @@ class OfOneTarget(Analysis):
     target: str
 
     def check(self, setup: Setup) -> None:
-        known = [*Packing.of(setup.start).labels, *setup.targets]
+        known = [*Packing.of(setup.estimated).labels, *setup.targets]
         if self.target.partition("[")[0] not in setup.targets:
             require_known(self.target, known, "target")
         if self.target in setup.arrays:
@@ -148,7 +149,7 @@ class Profile(Analysis):
     def check(self, setup: Setup) -> None:
         if not setup.problem.likelihood:
             raise InputError(f"{setup.problem.name()} does not maximise a likelihood. Use a sweep.")
-        Packing.of(setup.start | setup.fixed).position(self.parameter, "parameter")
+        Packing.of(setup.estimated | setup.fixed).position(self.parameter, "parameter")
         if (grid := self._grid()) is not None:
             setup.problem.check_fixed(self.parameter, grid)
 
@@ -223,11 +224,11 @@ class OverDistributions(OfOneTarget):
         from ddcjax.distribution.dynamic.assembly import Options
 
         super().check(setup)
-        require_known(self.target, [*setup.start, *setup.targets], "target")
+        require_known(self.target, [*setup.estimated, *setup.targets], "target")
         _dynamic_model(setup)
         Options(**{key: value for key, value in self.options().items() if key not in ("hold", "divergence")})
         for name in self.hold:
-            require_known(name, setup.start, "estimated parameter")
+            require_known(name, setup.estimated, "estimated parameter")
 
     def options(self) -> dict[str, Any]:
         keys = OverDistributions.model_fields.keys() - {"kind", "target", "divergence"}
@@ -293,10 +294,11 @@ class MonteCarlo(Analysis):
     store: str | None = None
 
     def check(self, setup: Setup) -> None:
-        _dynamic_model(setup)
+        if isinstance(transitions := _dynamic_model(setup).transitions, Independent):
+            transitions.require_whole()
         GRID_POINTS.check(self.datasets, "datasets")
         for name in self.truth:
-            require_known(name, [*setup.start, *setup.fixed, *setup.targets], "parameter")
+            require_known(name, [*setup.estimated, *setup.fixed, *setup.targets], "parameter")
 
     def run(self, context: Context) -> Result:
         options = self.given("units", "periods", "datasets", "truth", "seed") | context.batch

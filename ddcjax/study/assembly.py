@@ -1,5 +1,6 @@
 """From the tables of a study file to a problem, its parameters and its targets."""
 
+import inspect
 import types
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +42,8 @@ class Setup:
 
     problem: AbstractProblem
     start: Params
+    # What will be estimated: `start`, and whatever the estimator adds or widens.
+    estimated: Params
     fixed: Params
     targets: dict[str, Any]
     seen: Observations | None
@@ -54,7 +57,7 @@ def assemble(study: Study, source: Source, data: Path | None) -> Setup:
     problem, facts = builder.problem(), {}
     ready = builder.prepared(problem)
     if builder.seen is not None:
-        model = ready.dynamic_model()
+        model = _one_model(ready)
         with source.at("data"):
             facts = builder.seen.facts(*((None, None) if model is None else (model.n_states, model.actions)))
     arrays = tuple(
@@ -63,7 +66,14 @@ def assemble(study: Study, source: Source, data: Path | None) -> Setup:
         if table.quantity in ("choice_probability", "value")
         and (table.state is None or (table.quantity == "choice_probability" and table.action is None))
     )
-    return Setup(problem, builder.start, builder.fixed, builder.targets(ready), builder.seen, facts, arrays)
+    estimated = {name: value for name, value in builder.params.items() if name not in builder.fixed}
+    targets = builder.targets(ready)
+    return Setup(problem, builder.start, estimated, builder.fixed, targets, builder.seen, facts, arrays)
+
+
+def _one_model(problem: AbstractProblem) -> dj.Model | None:
+    """The model whose states and actions the study names. For a mixture, that of one type."""
+    return problem.model if isinstance(problem, dj.Mixture) else problem.dynamic_model()
 
 
 class _Builder:
@@ -84,9 +94,10 @@ class _Builder:
                         [table, name], f"{name!r} is already a parameter. Keep one of the two."
                     )
         self.names = [*self.params, *Packing.of(self.params).labels]
-        self.names = [
-            name for name in self.names if name not in self.params or not np.ndim(self.params[name])
-        ]
+        # In a mixture, a formula sees one type's value of a parameter that has one for each.
+        varying = np.ravel(study.estimator.options.get("varying", ()))
+        self.arrays = [name for name, value in self.params.items() if np.ndim(value) and name not in varying]
+        self.names = [name for name in self.names if name not in self.arrays]
         self.file: Path | None = None
         self.module: types.ModuleType | None = None
         self.seen = observe(study, source, data)
@@ -230,17 +241,17 @@ class _Builder:
         )
         return Utility(self.seen.space.numbers(), formulas)
 
-    def _counterfactual(self, name: str, model: dj.Model | None) -> dj.Counterfactual:
+    def _counterfactual(self, name: str, problem: AbstractProblem) -> dj.Counterfactual:
         table, place, parts = self.study.counterfactuals[name], ("counterfactuals", name), dict[str, Any]()
         with self.source.at(*place):
-            if model is None:
+            if (model := _one_model(problem)) is None:
                 raise InputError("A counterfactual needs a dynamic model.")
             if not (table.params or table.utility or table.available or table.transitions):
                 raise InputError("This changes nothing. Set params, utility, available or transitions.")
             if self.study.model is not None:
                 refuse_keys(table, ["utility", "available", "transitions"], "on a model in Python")
             if table.params:
-                if arrays := [key for key in table.params if np.ndim(self.params.get(key, 0))]:
+                if arrays := [key for key in table.params if key in self.arrays]:
                     raise InputError(
                         f"{arrays[0]!r} is an array, and a formula gives one number. Change the utility."
                     )
@@ -258,17 +269,22 @@ class _Builder:
                         )
                     parts["transitions"] = self.motion.build(table.transitions, model.n_states, None)
             change = dj.Counterfactual(**parts)
-            change.check(model, self.params)
+            change.check(problem.dynamic_model(), self.params)  # type: ignore[arg-type]
             return change
 
     def targets(self, problem: AbstractProblem) -> dict[str, Any]:
-        model, targets = problem.dynamic_model(), {}
-        changes = {name: self._counterfactual(name, model) for name in self.study.counterfactuals}
+        model, targets = _one_model(problem), {}
+        changes = {name: self._counterfactual(name, problem) for name in self.study.counterfactuals}
         for name, table in self.study.targets.items():
             with self.source.at("targets", name):
-                if name in self.start:
+                if name in self.params and name not in self.fixed:
                     raise InputError("Every estimate is a target already. Give this one another name.")
-                targets[name] = self._target(name, table, changes, model)
+                target = self._target(name, table, changes, model)
+                if isinstance(problem, dj.Mixture) and table.quantity is not None:
+                    target = problem.average(target)
+                if isinstance(target, Target) and model is not None:
+                    target.check(problem.dynamic_model(), self.params)  # type: ignore[arg-type]
+                targets[name] = target
         return targets
 
     def _target(
@@ -283,7 +299,7 @@ class _Builder:
         if table.formula is not None:
             return Quantity(self._formula(table.formula, "targets", name, "formula"))
         if table.python is not None:
-            return self._python_target(table.python, model)
+            return self._python_target(table.python)
         if missing := needed - table.model_fields_set:
             raise InputError(f"The key {missing.pop()!r} is missing. Add it.")
         if model is None:
@@ -301,19 +317,16 @@ class _Builder:
             with self.source.at("targets", name, "state"):
                 options["state"] = self._state(table.state, model)
         change = dj.Counterfactual() if table.counterfactual is None else changes[table.counterfactual]
-        target: Target = getattr(change, str(table.quantity))(**options)
-        target.check(model, self.params)
-        return target
+        return getattr(change, str(table.quantity))(**options)
 
-    def _python_target(self, name: str, model: dj.Model | None) -> Any:
+    def _python_target(self, name: str) -> Any:
         if self.module is None:
             raise InputError("python names a function in the model's file, and this study has no such file.")
         target = plugins.defined_in(self.module, name)
         with plugins.reporting_failure("The target", self.file):
-            if not isinstance(target, Target):
+            # One that also takes the solution cannot be tried before there is one.
+            if not isinstance(target, Target) and len(inspect.signature(target).parameters) == 1:
                 jax.eval_shape(Function(target, "The target"), self.params)
-            elif model is not None:
-                target.check(model, self.params)
         return target
 
     def _state(self, given: Any, model: dj.Model) -> int:

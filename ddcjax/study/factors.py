@@ -35,11 +35,15 @@ class Independent(EstimatedTransitions):
             parts.append(factor)
         return _products(parts, len(self.actions))
 
-    def outcome(self, state: Array, action: Array, following: Array) -> Array:
+    def require_whole(self) -> None:
+        """A move is counted once for each factor, and whatever counts moves anew expects one cell each."""
         if len(self.factors) > 1:
             raise InputError(
                 "This needs transitions estimated for the whole state, in one [transitions] table."
             )
+
+    def outcome(self, state: Array, action: Array, following: Array) -> Array:
+        self.require_whole()
         return self.factors[0].outcome(state, jnp.zeros_like(action), following)
 
 

@@ -61,12 +61,17 @@ def _ranges(found: StudyResults, label: str) -> Iterator[Range]:
 def _elasticity(found: StudyResults, label: str) -> str:
     if "sensitivity" not in found.results:
         return ""
-    row = found["sensitivity"].table().loc[label].dropna()
-    if row.empty or not row.any():
-        return ""
-    by = row.abs().idxmax()
-    rank = "largest " * (Packing.of(found["sensitivity"].fixed).size > 1)
-    return f"Its {rank}elasticity, in {by}, is {_number(row[by])}."
+    rows, packing = found["sensitivity"].to_frame().loc[label], Packing.of(found["sensitivity"].fixed)
+    at_zero, sentences = np.asarray(packing.pack(found["sensitivity"].fixed)) == 0, []
+    if (elasticity := rows["elasticity"][~at_zero].dropna()).any():
+        by = elasticity.abs().idxmax()
+        rank = "largest elasticity, in {}," if len(elasticity) > 1 else "elasticity in {}"
+        sentences.append(f"Its {rank.format(by)} is {_number(elasticity[by])}.")
+    # An elasticity in a parameter that is zero would hide how much that parameter matters.
+    for by, row in rows[at_zero].iterrows():
+        if abs(row["derivative"]) > 1e-9 * abs(row["value"]):
+            sentences.append(f"Its derivative in {by}, which is held at 0, is {_number(row['derivative'])}.")
+    return " ".join(sentences)
 
 
 def _about(found: StudyResults, label: str, row: Any) -> str:
@@ -113,6 +118,8 @@ def findings(found: StudyResults) -> list[str]:
         result = found[name]
         if result.kind == "breakdown":
             paragraphs.append(_breakdown(result))
+        elif result.kind == "profile":
+            paragraphs.append(f"{result.title()}: {result.notes()[0]}")
         elif result.kind == "breakdown_delta":
             reach = f"{found.subjects[name]} to {result.threshold:.6g}"
             paragraphs.append(

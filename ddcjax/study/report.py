@@ -139,10 +139,11 @@ def _page(found: StudyResults, images: dict[str, dict[str, bytes]]) -> str:
     parts: dict[str, list[dict[str, Any]]] = {title: [] for title in [*_PARTS, "Other results"]}
     for name, result in found.results.items():
         part = next((title for title, kinds in _PARTS.items() if result.kind in kinds), "Other results")
+        frame = result.summary()
         entry: dict[str, Any] = {
             "name": name,
             "title": heading(found, name),
-            "table": Markup(tables.to_html(result.summary())),
+            "table": "" if frame.empty else Markup(tables.to_html(frame)),
         }
         entry["notes"] = list(map(for_readers, result.notes()))
         entry["images"] = {stem: base64.b64encode(image).decode() for stem, image in images[name].items()}

@@ -53,7 +53,7 @@ class Plan:
         setup = self.setup
         return setup.facts | {
             "Estimator": setup.problem.name(),
-            "Estimated": ", ".join(setup.start),
+            "Estimated": ", ".join(setup.estimated),
             "Fixed": ", ".join(f"{name} = {value.tolist()}" for name, value in setup.fixed.items()) or "none",
             "Targets": ", ".join(setup.targets) or "none",
             "Analyses": ", ".join(self.analyses) or "none",

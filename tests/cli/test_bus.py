@@ -105,6 +105,7 @@ def test_a_study_with_no_python_reproduces_the_estimates_from_a_csv_file(public_
     analyses = """
         [analyses.bootstrap]
         replicates = 50
+        [analyses.monotonicity]
         [analyses.profile]
         parameter = "RC"
         values = { from = 7, to = 15, points = 5 }
@@ -116,6 +117,7 @@ def test_a_study_with_no_python_reproduces_the_estimates_from_a_csv_file(public_
         {"RC": 1.617602, "MC": 0.638395}, abs=1e-6
     )
     assert found["bootstrap"].value["RC"].shape == (50,) and found["bootstrap"].converged.all()
+    assert found["monotonicity"].to_frame().loc["MC", "verdict"] == "decreasing"
     assert found["profile"].lower < 10.208 < found["profile"].upper
     assert found["profile"].estimate == pytest.approx(10.208034, abs=1e-5)
 

@@ -53,6 +53,11 @@ def test_a_registered_model_is_estimated_with_its_options(tmp_path):
     assert found["sensitivity"].derivative["theta"]["shift"] == pytest.approx(3)
 
 
+def test_a_parameter_held_at_zero_is_not_called_unimportant(tmp_path):
+    found = run(write_study(tmp_path, registered('name = "parabola"\nslope = 3'), "1.5", "0", "0.0", "1.0"))
+    assert "Its derivative in shift, which is held at 0, is 3." in str(found)
+
+
 def test_a_registered_estimator_is_used_but_cannot_replace_ours(tmp_path):
     for name, expected in (("Careful", "Careful"), ("NFXP", "NFXP")):
         plan = check(write_study(tmp_path, f'estimator = "{name}"\n{SMALL}'))

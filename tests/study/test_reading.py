@@ -180,6 +180,12 @@ def test_each_state_variable_may_move_by_its_own_rule(tmp_path):
     region = [[3 / 5, 2 / 5], [2 / 6, 4 / 6]]
     found = matrices(check(write_study(tmp_path, SMALL, TRANSITIONS, tables)))
     np.testing.assert_allclose(found, [np.kron(KEEP, region), np.kron(RENEW, region)])
+    with pytest.raises(dj.InputError, match="estimated for the whole state"):
+        check(
+            write_study(
+                tmp_path, SMALL, TRANSITIONS, f"{tables}[analyses.monte_carlo]\nunits = 9\nperiods = 9\n"
+            )
+        )
 
 
 def test_states_that_count_from_one_keep_their_values_in_formulas(tmp_path):
@@ -208,6 +214,24 @@ def test_estimators_shocks_and_terminal_actions_are_passed_on(tmp_path):
     problem = check(path).setup.problem
     assert (type(problem), problem.steps, type(problem.model.shocks)) == (dj.NPL, 2, dj.shocks.Normal)
     assert not np.any(problem.model.operators(PARAMS)[1].as_matrix())
+
+
+@pytest.mark.parametrize("start", ["1.0", "[0.5, 2.0]"])
+def test_a_mixture_has_a_parameter_for_each_type(tmp_path, start):
+    tables = """
+        [estimator]
+        name = "Mixture"
+        varying = "price"
+        [counterfactuals.cheap]
+        params.price = "price / 2"
+        [targets]
+        gain = { quantity = "welfare_change", counterfactual = "cheap" }
+        [analyses]
+        breakdown = { target = "price[1]", threshold = 1, box.beta = [0, 0.9] }
+    """
+    plan = check(write_study(tmp_path, SMALL, *added(tables), "price = 1.0", f"price = {start}"))
+    assert plan.describe()["Estimated"] == "cost, price, share_logits"
+    assert plan.setup.estimated["price"].shape == (2,) and plan.setup.targets["gain"].shares is not None
 
 
 @pytest.mark.parametrize("name", ["bus", "rust"])
