@@ -12,10 +12,11 @@ from bench.measure import in_fresh_process, seconds
 from ddcjax.runtime.executors import connected
 from tests import large_models
 
-# Wear, and two or three persistent market conditions.
+# Wear and two persistent market conditions. The Kronecker model grows by a third condition. That would
+# triple the entries in each sparse row, so the sparse model grows by finer grids.
 SHAPES = {
     "kronecker": [(100, 10, 10), (100, 10, 10, 10)],
-    "sparse": [(100, 10, 10), (100, 10, 10, 10)],
+    "sparse": [(100, 10, 10), (250, 20, 20)],
 }
 
 
