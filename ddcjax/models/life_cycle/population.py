@@ -52,9 +52,17 @@ class _Grid:
         return self.gather(index, share * probability[:, None])
 
 
-_WEALTH = _Grid(centre=0.0, lower=-0.01, spacing=0.1)
-_RESOURCES = _Grid(centre=1.0, lower=0.0, spacing=0.06)
 _INCOME_NODES = even_nodes(-5.0, 5.0, 21)
+
+
+def _grids(rules: Rule) -> tuple[_Grid, _Grid]:
+    """The grids of wealth and of resources.
+
+    A finer rule has sharper bends, and grids that did not keep pace would misjudge second derivatives.
+    They stop at four times the usual density, for memory grows with its square.
+    """
+    density = float(np.clip(rules.points.shape[-1] / 300, 1, 4))
+    return _Grid(0.0, lower=-0.01, spacing=0.1 / density), _Grid(1.0, lower=0.0, spacing=0.06 / density)
 
 
 def _carry_forward(p: Params, rules: Rule, by_income: bool) -> tuple[Array, Array, Array]:
@@ -62,13 +70,14 @@ def _carry_forward(p: Params, rules: Rule, by_income: bool) -> tuple[Array, Arra
 
     With `by_income`, each household counts in proportion to its permanent shocks since age 26.
     """
-    wealth, resources = _WEALTH.points, _RESOURCES.points
+    by_wealth, by_resources = _grids(rules)
+    wealth, resources = by_wealth.points, by_resources.points
     nodes, weights = gauss_hermite(SHOCK_NODES)
     permanent = jnp.exp(p["permanent_sd"] * nodes)
-    rescale = jax.vmap(_WEALTH.distribution, (0, None))(
+    rescale = jax.vmap(by_wealth.distribution, (0, None))(
         wealth[:, None] / permanent, weights * permanent if by_income else weights
     )
-    add_income = jax.vmap(_RESOURCES.distribution, (0, None))
+    add_income = jax.vmap(by_resources.distribution, (0, None))
     earn = add_income(wealth[:, None] + jnp.exp(p["transitory_sd"] * _INCOME_NODES[0]), _INCOME_NODES[1])
     either = (1 - p["zero_income"]) * earn + p["zero_income"] * add_income(wealth[:, None], np.ones(1))
 
@@ -78,11 +87,11 @@ def _carry_forward(p: Params, rules: Rule, by_income: bool) -> tuple[Array, Arra
     def one_year_later(start: Array, shares: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         index, share = shares
         mass = start @ either
-        return _WEALTH.gather(index, share * mass[:, None]) @ rescale, (start, mass)
+        return by_wealth.gather(index, share * mass[:, None]) @ rescale, (start, mass)
 
     initial = p["initial_wealth"] * jnp.exp(p["initial_wealth_sd"] * INITIAL_NODES[0])
-    start = _WEALTH.distribution(initial, INITIAL_NODES[1])
-    starts, mass = jax.lax.scan(one_year_later, start, _WEALTH.shares(saved))[1]
+    start = by_wealth.distribution(initial, INITIAL_NODES[1])
+    starts, mass = jax.lax.scan(one_year_later, start, by_wealth.shares(saved))[1]
     return consumption, mass, starts @ earn
 
 
@@ -96,7 +105,7 @@ def mean_wealth(p: Params, rules: Rule) -> Float[Array, " ages"]:
     """Mean assets at the end of each year, in thousands of dollars."""
     consumption, mass, _ = _carry_forward(p, rules, by_income=True)
     first_income = jnp.exp(LOG_INCOME + p["permanent_sd"] ** 2 / 2)
-    return first_income * jnp.sum(mass * (_RESOURCES.points - consumption), axis=1)
+    return first_income * jnp.sum(mass * (_grids(rules)[1].points - consumption), axis=1)
 
 
 def mean_wealth_without_risk(p: Params, rules: Rule, borrowing: float) -> Float[Array, " ages"]:

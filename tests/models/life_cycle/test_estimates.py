@@ -30,15 +30,24 @@ def test_the_approximate_elasticities(fit):
     assert elasticities(fit, "approximate") == pytest.approx(published, abs=0.02)
 
 
-def test_the_exact_elasticities_agree_with_reestimation(fit):
-    def moved(name, factor):
-        fixed = fit.fixed | {name: factor * fit.fixed[name]}
-        return (
-            dj.estimate(fit.problem, fit.params, fixed).params["risk_aversion"] / fit.params["risk_aversion"]
-        )
+def reestimated(fit, name):
+    """The elasticity from estimating again at 1% either way."""
+    up, down = (
+        dj.estimate(fit.problem, fit.params, fit.fixed | {name: factor * fit.fixed[name]}).params
+        for factor in (1.01, 0.99)
+    )
+    return (up["risk_aversion"] - down["risk_aversion"]) / 0.02 / fit.params["risk_aversion"]
 
-    central = [(moved(name, 1.01) - moved(name, 0.99)) / 0.02 for name in NAMES]
-    assert elasticities(fit, "exact") == pytest.approx(central, abs=0.03)
+
+def test_the_exact_elasticities_agree_with_reestimation(fit):
+    assert elasticities(fit, "exact") == pytest.approx([reestimated(fit, name) for name in NAMES], abs=0.03)
+
+
+def test_they_agree_on_a_finer_grid_too(public_data):
+    fine = life_cycle.fit(public_data, life_cycle.LifeCycle(grid_points=1200))
+    assert fine.params == pytest.approx({"beta": 0.9436, "risk_aversion": 1.903}, rel=3e-4)
+    exact = dj.sensitivity(fine).elasticity["risk_aversion"]["interest_rate"]
+    assert exact == pytest.approx(reestimated(fine, "interest_rate"), abs=0.03)
 
 
 def test_without_the_files_the_data_are_simulated_and_say_so():
