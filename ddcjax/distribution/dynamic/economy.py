@@ -44,8 +44,10 @@ class _Distorted(NamedTuple):
     def solution(self) -> Solution:
         model, state = self.model, self.state
         values = Values(state, jnp.zeros(()), state) if model.horizon else unpack(state, self.params["beta"])
-        rest = jnp.array(True), jnp.array(0), model.actions, model.horizon
-        return Solution(*values, self.probabilities, *rest, transitions=model.operators(self.params))
+        status, operators = (jnp.array(True), jnp.array(0)), model.operators(self.params)
+        return Solution(
+            *values, self.probabilities, *status, model.actions, horizon=model.horizon, transitions=operators
+        )
 
 
 class Question(eqx.Module):

@@ -81,7 +81,8 @@ def _moving(question: Question, estimated: Packing, hold: Any) -> np.ndarray:
     for name in held:
         require_known(name, question.params, "parameter")
     moves = {name: name not in held and not _in_transitions(question, name) for name in estimated.names}
-    return estimated.pack({name: np.full(np.shape(question.params[name]), moves[name]) for name in moves}) > 0
+    flags = {name: np.full(np.shape(question.params[name]), moves[name]) for name in moves}
+    return np.asarray(estimated.pack(flags)) > 0
 
 
 def _covariance(fit: Fit, kind: str | None) -> np.ndarray | None:
@@ -166,15 +167,15 @@ def implied_distribution(
             "exist. Try values nearer the estimate."
         )
     bound = search.describe(found, 1)
-    at = {name: plain(value) for name, value in bound.params.items()}
-    points: Any = bound.draws, bound.base_weights, bound.weights
     return ImpliedDistribution(
-        bound.divergence_used,
-        "implied",
-        bound.value,
-        at,
-        *points,
-        dict(bound.auxiliary),
-        bound.size,
+        delta=bound.divergence_used,
+        side="implied",
+        value=bound.value,
+        params={name: plain(value) for name, value in bound.params.items()},
+        draws=np.asarray(bound.draws),
+        base_weights=np.asarray(bound.base_weights),
+        weights=np.asarray(bound.weights),
+        auxiliary=dict(bound.auxiliary),
+        size=bound.size,
         fingerprint=digest(search.fingerprint, given),
     )

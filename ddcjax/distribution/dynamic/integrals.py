@@ -198,7 +198,9 @@ def _tilted(integrand: Integrand, gaps: Array, multipliers: Array) -> tuple[Arra
     return draws.reshape(base.size, -1), base.ravel(), (base * integrand.tilt(index)[0]).ravel()
 
 
-def weighted_points(integrand: Integrand, gaps: Array, multipliers: Array) -> tuple[np.ndarray, ...]:
+def weighted_points(
+    integrand: Integrand, gaps: np.ndarray, multipliers: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The draws, base weights and tilted weights behind `integrate`, copied over the symmetries."""
     draws, base, weights = map(np.asarray, _tilted(integrand, gaps, multipliers))
     group, kept = np.asarray(integrand.shape.group), base > 0

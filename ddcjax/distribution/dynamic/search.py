@@ -240,7 +240,7 @@ class DynamicSearch:
 
 
 def _barrier(margins: Vector, delta: float) -> float:
-    return _BARRIER_SHARE * delta / max(np.count_nonzero(margins), 1)
+    return _BARRIER_SHARE * delta / max(int(np.count_nonzero(margins)), 1)
 
 
 def _with_barrier(start: Summit, delta: float) -> Summit:

@@ -26,10 +26,10 @@ SUBSIDY = dj.Counterfactual(params=cheaper)
 WELFARE = SUBSIDY.welfare_change()
 
 
-def fit(model=MODEL, truth=TRUTH, beta=0.9):
+def fit(model=MODEL, truth=TRUTH, beta=0.9, **options):
     """The fit to counts in the model's own proportions, whose estimate is `truth`."""
     chosen = np.asarray(dj.solve(model, truth | {"beta": beta}).choice_probabilities)
-    return dj.estimate(dj.NFXP(model, dj.Counts(500 * chosen)), truth, {"beta": beta})
+    return dj.estimate(dj.NFXP(model, dj.Counts(500 * chosen)), truth, {"beta": beta}, **options)
 
 
 def certificates(bounds):

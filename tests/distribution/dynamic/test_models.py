@@ -42,8 +42,13 @@ def test_a_finite_horizon_with_a_terminal_action_and_no_discounting():
 
 
 def test_correlated_normal_shocks_with_a_terminal_action_under_chi_squared():
+    """The chance of wear is estimated too. The replay holds it at 0.6, as the search must."""
+
+    def moves(p):
+        return [jnp.eye(6) + p["wear"] * (KEEP - np.eye(6)) / 0.6, None]
+
     covariance, transitions = np.array([[1.0, 0.3], [0.3, 2.0]]), np.array([KEEP, 0 * REPLACE])
-    model = dj.Model(machines.utility, [KEEP, None], terminal=[1], shocks=dj.shocks.Normal(covariance))
+    model = dj.Model(machines.utility, moves, terminal=[1], shocks=dj.shocks.Normal(covariance))
     spread, value = np.sqrt(2.4), np.zeros(6)
     for _ in range(300):
         keep, leave = by_hand.action_values(np.asarray(machines.utility(TRUTH)), transitions, 0.9, value).T
@@ -54,7 +59,7 @@ def test_correlated_normal_shocks_with_a_terminal_action_under_chi_squared():
     observed = scipy.special.ndtr(np.column_stack([-score, score]))
 
     options = {"divergence": "chi2", "normalise": ("location", "covariance")}
-    for proof in certificates(converged_bounds(machines.fit(model), 0.05, **options)):
+    for proof in certificates(converged_bounds(machines.fit(model, TRUTH | {"wear": 0.6}), 0.05, **options)):
         by_hand.check_weights(proof, lambda ratio: (ratio - 1) ** 2 / 2, np.diag(covariance))
         for weights in (proof.base_weights, proof.weights):
             np.testing.assert_allclose(proof.draws.T * weights @ proof.draws, covariance, atol=1e-6)

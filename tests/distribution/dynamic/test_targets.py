@@ -56,6 +56,15 @@ def test_holding_parameters_narrows_the_bounds(machine_fit, machine_bounds):
         machines.check_welfare(proof)
 
 
+def test_the_fits_bounds_on_parameters_hold(machine_bounds):
+    bounds = dj.distribution_bounds(machines.fit(bounds={"MC": (0.3, 0.5)}), WELFARE, 0.3)
+    assert bounds.converged.all()
+    assert machine_bounds.lower[1] < bounds.lower[0] < bounds.upper[0] < machine_bounds.upper[1]
+    for proof, edge in zip(certificates(bounds), (0.3, 0.5), strict=True):
+        assert proof.params["MC"] == pytest.approx(edge, abs=1e-6)
+        machines.check_welfare(proof)
+
+
 def test_the_papers_form_is_the_implied_distribution_at_its_parameters(machine_fit, machine_bounds):
     paper = dj.distribution_bounds(machine_fit, WELFARE, 0.3, form="mpec")
     assert machine_bounds.lower[1] < paper.lower[0] < paper.upper[0] < machine_bounds.upper[1]
