@@ -6,15 +6,19 @@ import ddcjax as dj
 from ddcjax.models import marital_premium
 from experiments.common import compare, data_folder, save_figure
 
-DELTAS = (0.01, 0.1, 1.0, 10.0, 100.0)
+# The paper goes on to 100, where the usual number of draws is too few.
+DELTAS = (0.01, 0.1, 1.0, 10.0)
 BANDS = (2, 3)
 # Table III, by delta: the largest correlation at the lower and at the upper bound, and the size measure.
 PUBLISHED = {
-    False: [(-0.015, -0.014, 0.010), (-0.071, -0.073, 0.038), (-0.247, -0.197, 0.112), (-0.502, -0.496, 0.242),
-            (-0.620, -0.576, 0.266)],
-    True: [(-0.022, 0.013, 0.006), (-0.061, 0.054, 0.023), (-0.139, 0.115, 0.099), (-0.204, 0.236, 0.176),
-           (-0.266, 0.284, 0.178)],
-}  # fmt: skip
+    False: [
+        (-0.015, -0.014, 0.010),
+        (-0.071, -0.073, 0.038),
+        (-0.247, -0.197, 0.112),
+        (-0.502, -0.496, 0.242),
+    ],
+    True: [(-0.022, 0.013, 0.006), (-0.061, 0.054, 0.023), (-0.139, 0.115, 0.099), (-0.204, 0.236, 0.176)],
+}
 
 
 def table_three(bounds, published):
