@@ -81,6 +81,27 @@ def percent_changes(fit, name, percent, estimate_again=True):
     return 100 * (quantities(params, fixed) / quantities(fit.params, fit.fixed) - 1)
 
 
+def finer_grid():
+    fit = life_cycle.fit(data_folder(), life_cycle.LifeCycle(grid_points=1200))
+
+    def risk_aversion(name, factor):
+        return dj.estimate(fit.problem, fit.params, fit.fixed | {name: factor * fit.fixed[name]}).params[
+            "risk_aversion"
+        ]
+
+    beta, rho = fit.params.values()
+    ours = {
+        "exact": dj.sensitivity(fit).table().loc["risk_aversion", NAMES],
+        "central": [(risk_aversion(name, 1.01) - risk_aversion(name, 0.99)) / 0.02 / rho for name in NAMES],
+    }
+    show(
+        f"On 1,200 points, beta = {beta:.4f} and risk_aversion = {rho:.3f}, with elasticities",
+        NAMES,
+        {},
+        ours,
+    )
+
+
 def motives_figure(fit):
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     saving, wealth = figure.subplots(1, 2)
@@ -132,6 +153,7 @@ def main():
     print(
         f"  exact, from central re-estimation: {(small['exact'] - small['central']).abs().max(axis=None):.3f}"
     )
+    finer_grid()
     figure = local["exact"].plot()
     figure.set_figwidth(13)
     save_figure(figure, "jorgensen_elasticities")

@@ -83,7 +83,13 @@ class Breakdown(Result):
         return pd.DataFrame({f"{name} from": ends[:, 0], f"{name} to": ends[:, 1], "conclusion": verdicts})
 
     def summary(self) -> "pd.DataFrame":
+        import pandas as pd
+
         frame = self.to_frame()
+        if frame.empty:
+            verdicts = np.where(np.isnan(self.value), "unknown", np.where(self.holds, "holds", "fails"))
+            names, counts = np.unique(verdicts, return_counts=True)
+            return pd.DataFrame({"conclusion": names, "points of the grid": counts})
         if self.curves is None or len(frame) <= _PRINTED_ROWS:
             return frame
         return frame.iloc[np.linspace(0, len(frame) - 1, _PRINTED_ROWS).round().astype(int)].reset_index(

@@ -41,6 +41,7 @@ def test_a_conclusion_that_never_changes(box, threshold, share):
     assert len(found.frontier) == 0
     assert found.share == pytest.approx(share)
     assert "No crossing" in str(found)
+    assert found.summary()["conclusion"].tolist() == ["holds" if share else "fails"]
     assert found.plot().axes
 
 

@@ -72,6 +72,16 @@ def test_the_sensitivity_of_surplus_agrees_with_reestimation(market, fit):
     np.testing.assert_allclose(elasticity["beta"], elasticity["survival"], rtol=1e-8)
 
 
+def test_a_sweep_of_several_blocks_ends_and_agrees_with_single_fits(market, fit):
+    """Blocks that factorise dense matrices at the same time once deadlocked XLA's thread pool."""
+    betas = np.linspace(0, 0.99, 100)
+    path = dj.sweep(fit, {"beta": betas})
+    assert path.converged.all()
+    for index in (0, 37, 99):
+        single = matching.fit(market, beta=betas[index])
+        np.testing.assert_allclose(path.value["by_gap"][index], single.params["by_gap"], rtol=1e-7)
+
+
 def test_simulated_data_say_so_and_give_back_the_truth():
     with pytest.warns(dj.DataWarning, match="simulated"):
         fit = matching.fit()

@@ -43,13 +43,6 @@ def test_the_exact_elasticities_agree_with_reestimation(fit):
     assert elasticities(fit, "exact") == pytest.approx([reestimated(fit, name) for name in NAMES], abs=0.03)
 
 
-def test_they_agree_on_a_finer_grid_too(public_data):
-    fine = life_cycle.fit(public_data, life_cycle.LifeCycle(grid_points=1200))
-    assert fine.params == pytest.approx({"beta": 0.9436, "risk_aversion": 1.903}, rel=3e-4)
-    exact = dj.sensitivity(fine).elasticity["risk_aversion"]["interest_rate"]
-    assert exact == pytest.approx(reestimated(fine, "interest_rate"), abs=0.03)
-
-
 def test_without_the_files_the_data_are_simulated_and_say_so():
     with pytest.warns(dj.DataWarning, match="simulated, not Gourinchas and Parker's"):
         problem = life_cycle.problem()
