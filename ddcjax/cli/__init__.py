@@ -1,5 +1,6 @@
 """The command line: parse, call, print. Nothing here imports JAX until a command needs it."""
 
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from ddcjax.cli.commands import app, say
 from ddcjax.errors import ConvergenceError, InputError
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,6 +20,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     arguments = sys.argv[1:] if arguments is None else arguments
+    # Importing and tracing make millions of lasting objects, and searching them for garbage takes seconds.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, *thresholds[1:])
     try:
         return app(list(arguments) or ["--help"], prog_name="ddcjax", standalone_mode=False) or 0
     except InputError as error:
@@ -35,6 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(
             f"{error.format_message().rstrip('.')}. See ddcjax --help.".replace("?.", "?"), BAD_INPUT
         )
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _fail(message: str, code: int) -> int:

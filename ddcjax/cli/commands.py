@@ -141,6 +141,7 @@ def run(
     results as they were. A study that names a Python file runs that file.
     """
     from ddcjax.study.findings import findings
+    from ddcjax.study.gallery import in_background
     from ddcjax.study.output import check_folder
 
     keep_compiled_programs()
@@ -149,9 +150,10 @@ def run(
     check_folder(out)
 
     def show(name: str, result: object) -> None:
+        target = plan.subjects.get(name)
         if not quiet:
-            target = plan.subjects.get(name, "")
-            say(f"[{name}{target and ': '}{target}] {for_readers(str(result))}\n")
+            say(f"[{name}{f': {target}' if target else ''}] {for_readers(str(result))}\n")
+        gallery.add(name, result, target)
 
     with ExitStack() as stack:
         executor = None
@@ -159,8 +161,9 @@ def run(
             from ddcjax.runtime.executors import connected
 
             executor = stack.enter_context(connected(scheduler))
+        gallery = stack.enter_context(in_background())
         found = ddcjax.study.run(plan, executor=executor, progress=False if quiet else None, show=show)
-    ddcjax.study.write(found, out)
+        ddcjax.study.write(found, out, gallery=gallery)
     if not quiet:
         say("\n\n".join([*findings(found), f"Wrote results.h5, summary.json and report.html in {out}"]))
     _say_warnings(found.warnings)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ddcjax.errors import InputError
 from ddcjax.runtime.storage import load, replacing, save, why_unwritable
+from ddcjax.study.gallery import Gallery
 from ddcjax.study.results import StudyResults
 
 RESULTS = "results.h5"
@@ -41,13 +42,18 @@ def read(path: str | PathLike[str]) -> StudyResults:
     return found
 
 
-def write(found: StudyResults, folder: str | PathLike[str], *, results: bool = True) -> None:
-    """Write report.html, summary.json, tables/ and figures/, and with `results` also results.h5."""
+def write(
+    found: StudyResults, folder: str | PathLike[str], *, results: bool = True, gallery: Gallery | None = None
+) -> None:
+    """Write report.html, summary.json, tables/ and figures/, and with `results` also results.h5.
+
+    `gallery` holds any figures that were begun during the run.
+    """
     from ddcjax.study.report import documents
 
     folder = Path(folder).expanduser()
     check_folder(folder)
-    contents, earlier = dict(documents(found)), _listed(folder)
+    contents, earlier = dict(documents(found, gallery or Gallery())), _listed(folder)
     for name in [*contents, RESULTS]:
         if name != RESULTS and not _OURS.fullmatch(name) and "/" in name:
             raise InputError(

@@ -1,27 +1,21 @@
 """A study's results as files: one offline page, a summary, and tables and figures for a paper."""
 
 import base64
-import io
 import json
 import math
-import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from importlib.resources import files
 from typing import Any
 
 import jinja2
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
-from matplotlib.figure import Figure
 
-from ddcjax.errors import InputError
 from ddcjax.runtime import tables
-from ddcjax.runtime.figures import COLOURS
 from ddcjax.runtime.results import Result
 from ddcjax.study.findings import findings
+from ddcjax.study.gallery import Gallery
 from ddcjax.study.messages import for_readers
 from ddcjax.study.results import StudyResults
 
@@ -36,54 +30,12 @@ _PARTS = {
     "Bounds": ("interval_bounds", "distribution_bounds", "distribution_confidence_sets", "monotonicity"),
     "Breakdown points": ("breakdown", "breakdown_delta"),
 }
-# Journals refuse Type 3 fonts. The salt and the missing dates make a redrawn report the same bytes.
-_STYLE = {"pdf.fonttype": 42, "svg.hashsalt": "ddcjax", "svg.fonttype": "none", "text.parse_math": False}
-# A colour such as "C1" is looked up only when the figure is drawn.
-_STYLE["axes.prop_cycle"] = mpl.cycler(color=COLOURS)  # type: ignore[attr-defined]
-_UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
 def heading(found: StudyResults, name: str) -> str:
     """A result's title, with its target where it does not know that target's name."""
     title, subject = found[name].title(), found.subjects.get(name, "")
     return title if found[name].kind == "breakdown" or not subject else f"{subject}: {title}"
-
-
-def _figures(found: StudyResults, name: str) -> Iterator[tuple[str, Figure]]:
-    """A result's figures, by the stem of their files. That of the targets shows the estimates too."""
-    result = found[name]
-    if name != "estimates":
-        # A sweep over three parameters, for one, has no figure.
-        with suppress(InputError, NotImplementedError):
-            yield name, result.plot()
-    if result.kind == "distribution_bounds":
-        proofs = [proof for side in result.certificates.values() for proof in side if proof is not None]
-        if proofs:
-            # Choices depend on the shocks through their differences.
-            difference = [-1, 1] + [0] * (proofs[0].draws.shape[1] - 2)
-            figure = result.plot_least_favourable(difference)
-            for axes in figure.axes:
-                axes.set_xlabel("second action's shock minus the first's")
-            yield f"{name}-shocks", figure
-
-
-def _drawn(found: StudyResults, name: str) -> dict[str, dict[str, bytes]]:
-    """Each figure of a result in each format."""
-    images: dict[str, dict[str, bytes]] = {}
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        for stem, figure in _figures(found, name):
-            for axes in figure.axes:
-                if axes.get_ylabel() == "target" and name in found.subjects:
-                    axes.set_ylabel(found.subjects[name])
-            # Laid out once here, or each format would draw the figure twice.
-            if (engine := figure.get_layout_engine()) is not None:
-                engine.execute(figure)
-                figure.set_layout_engine(None)
-            for form, metadata in _UNDATED.items():
-                figure.savefig(image := io.BytesIO(), format=form, metadata=metadata, dpi=200)
-                images.setdefault(stem, {})[form] = image.getvalue()
-    return images
 
 
 def _plain(value: Any) -> Any:
@@ -156,7 +108,7 @@ def _page(found: StudyResults, images: dict[str, dict[str, bytes]]) -> str:
     return template.render(found=found, findings=findings(found), parts=parts)
 
 
-def documents(found: StudyResults) -> Iterator[tuple[str, bytes]]:
+def documents(found: StudyResults, gallery: Gallery) -> Iterator[tuple[str, bytes]]:
     """Each file of the report: its path within the output folder, and its content."""
     contents, images = {}, {}
     frames = {name: (result.summary(), result.to_frame()) for name, result in found.results.items()}
@@ -165,8 +117,9 @@ def documents(found: StudyResults) -> Iterator[tuple[str, bytes]]:
     for name, (printed, whole) in frames.items():
         contents[f"tables/{name}.tex"] = tables.to_latex(printed).encode()
         contents[f"tables/{name}.csv"] = tables.to_csv(whole).encode()
-    for name in found.results:
-        drawn = _drawn(found, name)
+    for name, result in found.results.items():
+        gallery.add(name, result, found.subjects.get(name))
+        drawn = gallery.images(name)
         contents |= {f"figures/{stem}.pdf": forms["pdf"] for stem, forms in drawn.items()}
         images[name] = {stem: forms["svg"] for stem, forms in drawn.items()}
     yield from contents.items()

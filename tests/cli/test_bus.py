@@ -65,9 +65,10 @@ def test_the_sweep_and_the_bounds_are_stored(found, out):
     np.testing.assert_allclose(path.loc[9000, TARGETS].astype(float), TABLE_1[0.9][:4], atol=1e-6)
     np.testing.assert_allclose(path["RC"], found["sweep"].value["RC"], rtol=1e-14)
     assert found["interval_bounds"].lower["RC"] == pytest.approx(7.810275, abs=1e-6)
-    # The feasible points that an independent quadrature finds for Christensen and Connault (2023).
+    # The feasible points that an independent quadrature finds for Christensen and Connault (2023), whose
+    # weights on the states move the target by a hundredth of a percent.
     wide = found["distribution_bounds"]
-    assert wide.baseline == pytest.approx(73.0786, abs=1e-4)
+    assert wide.baseline == pytest.approx(73.08895, abs=1e-4)
     np.testing.assert_allclose(
         [wide.lower, wide.upper], [[44.16, 9.637, 0.340], [105.93, 162.25, 234.79]], rtol=2e-3
     )
@@ -80,7 +81,7 @@ def test_the_summary_holds_the_estimates_and_lists_the_files(printed, out):
     assert summary["elasticities"]["welfare"]["beta"] == pytest.approx(9973.1, abs=0.05)
     assert "it runs from 2.294 to 71.62" in summary["findings"][1]
     assert summary["findings"][1].endswith("the widest comes from beta.")
-    assert summary["findings"][4].endswith("the widest comes from the shock distribution.")
+    assert summary["findings"][3].endswith("the widest comes from the shock distribution.")
     assert summary["files"] == sorted(path.relative_to(out).as_posix() for path in out.glob("*/*"))
     figures = [path.read_bytes() for path in out.glob("figures/*")]
     assert len(figures) == 10 and all(each.startswith(b"%PDF") and b"/Type3" not in each for each in figures)
