@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddcjax.data.names import find, fold, label
-from ddcjax.errors import InputError, require_known, suggestion
+from ddcjax.errors import DataWarning, InputError, require_known, suggestion, warn
 from ddcjax.study.formulas import is_name
 from ddcjax.study.source import BUNDLED, bundled_names
 
@@ -22,7 +22,7 @@ _FORM = ("encoding", "delimiter", "decimal", "sheet", "header_line")
 _USUAL_NAMES = {
     "unit": r"id|unit|firm|person|individual|household|agent|plant|bus|machine|market|[ph]id|.*[_ ]id|id[_ ].*",
     "period": r"t|period|time|year|month|quarter|week|day|date|wave",
-    "choice": r"choice|action|decision|chosen|replace.*",
+    "choice": r"choice|act|action|decision|chosen|replace.*",
     "state": r"state.*",
 }
 _MOST_ACTIONS, _MOST_LEVELS, _BINS, _MOST_STATES, _LONGEST_STEP = 20, 200, 10, 400, 10
@@ -103,6 +103,8 @@ def _new_name(text: str, taken: set[str]) -> str:
 def _roles(frame: "pd.DataFrame", settings: Mapping[str, str]) -> dict[str, list[str]]:
     """The columns of each role: as set, or else by their names, or else by what they hold."""
     columns, distinct, roles = list(frame.columns), frame.nunique(), dict[str, list[str]]()
+    for name in distinct.index[distinct <= _MOST_LEVELS]:
+        distinct[name] = len(_spellings(frame[name]))
 
     def named(name: str) -> str:
         if (position := find(name, columns)) is None:
@@ -150,10 +152,10 @@ def _roles(frame: "pd.DataFrame", settings: Mapping[str, str]) -> dict[str, list
 
 
 def _spellings(column: "pd.Series") -> list[str]:
-    """The values of a column in order, with one spelling of each."""
-    return list(
-        {fold(label(each)): label(each) for each in sorted(column.dropna().unique().tolist())}.values()
-    )
+    """The values of a column in order, with the most common spelling of each."""
+    usual = {fold(label(each)): each for each in reversed(column.value_counts().index.tolist())}
+    values = list(usual.values())
+    return list(map(label, sorted(values, key=fold if column.dtype.kind == "O" else None)))
 
 
 def _state(column: "pd.Series", name: str, most: int) -> tuple[list[str], dict[str, str]]:
@@ -164,6 +166,13 @@ def _state(column: "pd.Series", name: str, most: int) -> tuple[list[str], dict[s
         if len(levels) > _MOST_LEVELS:
             raise InputError(
                 f"Column {column.name!r} has {len(levels):,} labels. Add --set state=COLUMN,COLUMN."
+            )
+        words = [level for level in levels if not re.fullmatch(r"[-+]?[\d.,]+", level)]
+        if 0 < len(words) < len(levels) / 2:
+            warn(
+                f"Column {column.name!r} holds {words[0]!r} among numbers, so the draft takes all its values as "
+                "labels. If they are numbers, correct that cell and draft again.",
+                DataWarning,
             )
         terms = {level: f"({name} == '{level}')" for level in levels[1:] if "'" not in level}
         return [*lines, f"levels = {_quoted(levels)}"], terms
@@ -199,6 +208,9 @@ def _draft(data: Path, folder: Path, settings: Mapping[str, str]) -> str:
     if form.get("header_line", "").isdecimal():
         form["header_line"] = int(form["header_line"])
     frame = read_table(data, **form)
+    for name, column in frame.select_dtypes("float").items():
+        if ((column == column.round()) & (column.abs() < 2**53)).all():
+            frame[name] = column.astype(int)
     roles = _roles(frame, settings)
     try:
         file = Path(os.path.relpath(data, folder)).as_posix()

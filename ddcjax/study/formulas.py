@@ -127,7 +127,7 @@ class _Parser:
         return tree
 
     def chain(self, rule: Callable[[], Node], symbols: tuple[str, ...]) -> Node:
-        parts, operators = [rule()], []
+        parts, operators = [rule()], list[str]()
         while self.next.text in symbols:
             if operators and symbols is COMPARISONS:
                 self.fail("Comparisons cannot be chained", self.next, "Join them with 'and'.")

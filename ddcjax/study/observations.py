@@ -165,6 +165,10 @@ def _rust(data: Data, states: dict[str, State], folder: Path | None) -> Observat
     if folder is None:
         counts = bus.counts(data.groups, "rust" if data.skip_first else "lau", n_states=size)
         return Observations(f"{origin}, as counted in this package", space, None, data.skip_first, *counts)
+    if folder.expanduser().is_file() and folder.suffix.casefold() != ".asc":
+        raise InputError(
+            f"This study reads the folder of Rust's .asc files. For a panel, type: ddcjax new --from {folder}"
+        )
     panel = read_rust(folder, data.groups, size)
     steps = panel.increment_counts(bus.ACTIONS)
     return Observations(f"{origin}, from his files", space, panel, data.skip_first, increments=steps)

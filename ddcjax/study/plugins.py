@@ -64,7 +64,7 @@ def reporting_failure(what: str, file: Path | None = None) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         # The library has already explained a failure in a function that it calls, but not placed it.
         frames = traceback.extract_tb(error.__traceback__)
-        frames += traceback.extract_tb(error.__cause__ and error.__cause__.__traceback__)
+        frames += traceback.extract_tb(getattr(error.__cause__, "__traceback__", None))
         lines = [frame.lineno for frame in frames if frame.filename == str(file)]
         place = f"In line {lines[-1]} of {file.name}: " if lines and file else ""
         if isinstance(error, InputError) and not place:

@@ -269,8 +269,10 @@ def validated(table: type[AnyTable], given: Any, source: Source, *keys: str) -> 
         raise source.error([*place, context["key"]], f"Unknown key {context['key']!r}. {context['hint']}")
     if error["type"] == "missing":
         raise source.error(place[:-1], f"The key {place[-1]!r} is missing. Add it.")
+    is_quoted = re.fullmatch(r"'([-+]?[\d.]+|true|false)'", found)
+    hint = " Remove the quotes." if is_quoted else ""
     if error["type"] == "value_error":
-        raise source.error(place, str(context["error"]))
+        raise source.error(place, f"{context['error']}{hint}")
     if error["type"] == "literal_error":
         choices = re.findall(r"'(\w+)'", context["expected"])
         raise source.error(place, f"Unknown value {found}. {suggestion(error['input'], choices)}")
@@ -280,4 +282,4 @@ def validated(table: type[AnyTable], given: Any, source: Source, *keys: str) -> 
         raise source.error(
             place, f"{found} has too {'few' if error['type'] == 'too_short' else 'many'} entries."
         )
-    raise source.error(place, f"{error['msg'].replace('Input should be', 'Expected')}, not {found}.")
+    raise source.error(place, f"{error['msg'].replace('Input should be', 'Expected')}, not {found}.{hint}")

@@ -53,7 +53,7 @@ def test_version_and_devices(capsys):
         ("run buss", "Did you mean 'bus'?"),
         ("run absent.toml", "absent.toml"),
         ("run panel.csv", "not valid TOML"),
-        ("run bus --data panel.csv", "not a folder"),
+        ("run bus --data panel.csv", "ddcjax new --from panel.csv"),
         ("run bus --data .", "a530875"),
         ("run study.toml --out panel.csv", "is a file"),
         ("run study.toml --scheduler=", "tcp://HOST:PORT"),
@@ -102,6 +102,19 @@ def test_a_draft_finds_the_columns_and_the_renewals(public_data):
     study = dj.study.check("mine").study
     assert (study.data.unit, study.data.period, study.data.choice) == ("bus", "month", "replace")
     assert (study.transitions.method, study.transitions.reset) == ("increments", ["replace_1"])
+
+
+def test_a_draft_warns_of_a_word_among_numbers(capsys):
+    Path("panel.csv").write_text(SMALL_DATA.replace(",0,", ",about 0,", 1))
+    assert main(["new", "--from", "panel.csv"]) == 0
+    assert "'about 0' among numbers" in capsys.readouterr().err
+
+
+def test_a_draft_does_not_depend_on_spelling(tmp_path):
+    write_study(tmp_path)
+    Path("messy.csv").write_text(SMALL_DATA.replace("keep", "KEEP ", 1).replace(",2,", ",2.0,"))
+    assert main(["new", "clean", "--from", "panel.csv"]) == main(["new", "messy", "--from", "messy.csv"]) == 0
+    assert Path("messy.toml").read_text().replace("messy", "panel") == Path("clean.toml").read_text()
 
 
 @pytest.mark.parametrize("form", ["csv", "dta", "xlsx", "parquet"])

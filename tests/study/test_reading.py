@@ -91,6 +91,7 @@ MISTAKES = [
     ("cost = 0.5", "cost = { start = 0.5, lower = 1 }", "between lower and upper"),
     (END, "beta = 1.0", "line 23 (fixed.beta): beta must lie in [0, 1)"),
     (END, "beta = 0,9", "The decimal mark is a point"),
+    (END, 'beta = "0.9"', "Remove the quotes"),
     (END, "beta = nan", "Expected a number"),
     (END, "", "The discount factor is missing"),
     (*added("cost = 1"), "'cost' is already a parameter"),
