@@ -8,6 +8,6 @@ from .intervals import IntervalBounds as IntervalBounds
 from .local import Sensitivity as Sensitivity
 from .moment_response import MomentSensitivity as MomentSensitivity
 from .moment_response import moment_sensitivity as moment_sensitivity
-from .sweeps import Sweep as Sweep
 from .monotone import monotonicity_from_probabilities as monotonicity_from_probabilities
 from .monotone_result import Monotonicity as Monotonicity
+from .sweeps import Sweep as Sweep

@@ -214,7 +214,7 @@ def _on_plane(question: _Question, sample: Sample) -> _Traced:
     value = sample.value[:, column].reshape(len(axes[0]), -1)
 
     # Contours of the verdict pass through the middle of each edge that the frontier crosses.
-    verdict = np.ma.array(question.holds(value), float, mask=np.isnan(value))
+    verdict: np.ma.MaskedArray = np.ma.array(question.holds(value), float, mask=np.isnan(value))
     paths = contour_generator(z=verdict.T, corner_mask=False, line_type="Separate").lines(0.5)
     middles = np.round(2 * np.vstack([np.zeros((0, 2)), *paths])) / 2
     ends = [

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -106,4 +107,4 @@ def moment_sensitivity(fit: Fit, targets: Any = None) -> MomentSensitivity:
 @compiled(2)
 def _targets(analysis: Analysis, point: Point, layout: Layout) -> tuple[Array, Array]:
     targets, problem = analysis.open()
-    return targets.expand(problem, layout, point, np.zeros((layout.free.size, len(point.state))), [])[:2]
+    return targets.expand(problem, layout, point, jnp.zeros((layout.free.size, len(point.state))), [])[:2]

@@ -254,7 +254,7 @@ class _Question:
         """The minimum-distance estimates on the grid, and the series of their derivative if it has one."""
         own = terms[:, self.reference]
         # A constant added to one action's utility comes back in the others' whatever beta is, unless one ends.
-        still = ~own.any(axis=1) if self.model.terminal else np.ptp(own, axis=1) == 0
+        still = (np.abs(own).max(axis=1) if self.model.terminal else np.ptp(own, axis=1)) == 0
         value, slope, noise = (each[:, 1:] for each in recovered)
         moving = ~still[:, None, None]
         design = Curves(*map(self._rows, (terms - value, -slope * moving, noise * moving)))

@@ -39,7 +39,9 @@ def recover(
     betas: Float[np.ndarray, " points"],
 ) -> Curves:
     """(I - β Q_a) M r for each flow r, as (points, flows, actions, states)."""
-    value, slope, size = map(np.array, _recover(tuple(transitions), reference, flows, betas))
+    value, slope, size = map(
+        np.array, _recover(tuple(transitions), reference, jnp.asarray(flows), jnp.asarray(betas))
+    )
     value[:, :, reference], slope[:, :, reference] = flows, 0
     return Curves(value, slope, np.broadcast_to(_SOLVED_ZERO * size[..., None, None], value.shape))
 
@@ -75,7 +77,7 @@ def expand(
     """
     terms = int(np.clip(_MOST_NUMBERS // available.size, _LEAST_TERMS, _MOST_TERMS))
     probes = np.random.default_rng(0).random((_PROBES, len(flow)))
-    found = _expand(tuple(transitions), reference, np.vstack([flow, probes]), terms)
+    found = _expand(tuple(transitions), reference, jnp.asarray(np.vstack([flow, probes])), terms)
     coefficients, gaps, last, next_period = map(np.asarray, found)
 
     vanished = gaps <= _ZERO

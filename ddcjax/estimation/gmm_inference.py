@@ -203,4 +203,6 @@ def one_step(fit: Fit, free: str | Sequence[str]) -> OneStep:
         statistic = step[last] @ matrices.inverse_covariance(covariance[last, last]) @ step[last]
         test = ChiSquareTest(float(statistic), extra.size, "Lagrange multiplier test")
     fingerprint = digest(fit.fingerprint, "one step", names)
-    return OneStep(*map(both.unpack, (start + step, start, errors)), test, fingerprint=fingerprint)
+    return OneStep(
+        both.unpack(start + step), both.unpack(start), both.unpack(errors), test, fingerprint=fingerprint
+    )

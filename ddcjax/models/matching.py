@@ -152,7 +152,7 @@ class _Deviance(eqx.Module):
     market: Market
 
     def __call__(self, p: Params, singles: Singles) -> Float[Array, ""]:
-        def deviance(counts: Array, log_expected: Array) -> Array:
+        def deviance(counts: np.ndarray, log_expected: Array) -> Array:
             log_counts = jnp.log(jnp.where(counts > 0, counts, 1))
             return jnp.sum(counts * (log_counts - log_expected - 1) + jnp.exp(log_expected))
 

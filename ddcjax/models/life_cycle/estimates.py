@@ -34,6 +34,15 @@ class _Shortfall(eqx.Module):
 
 
 class _OnSimulatedData(GMM):
+    def __init__(self, model: LifeCycle) -> None:
+        panel = np.asarray(model.simulate(_TRUTH, _HOUSEHOLDS, _SEED))
+        super().__init__(
+            _Shortfall(model, panel.mean(axis=0)),
+            "diagonal",
+            covariance=np.cov(panel.T) / _HOUSEHOLDS,
+            simulations=model.households and model.households / _HOUSEHOLDS,
+        )
+
     def notes(self, fit: Fit) -> list[str]:
         return [_SIMULATED, *super().notes(fit)]
 
@@ -53,13 +62,7 @@ def problem(data: str | Path | None = None, model: LifeCycle | None = None) -> G
         )
     if data is None:
         warn(f"{_SIMULATED} Give data= the folder of the public files to use those.", DataWarning)
-        panel = np.asarray(model.simulate(_TRUTH, _HOUSEHOLDS, _SEED))
-        return _OnSimulatedData(
-            _Shortfall(model, panel.mean(axis=0)),
-            "diagonal",
-            covariance=np.cov(panel.T) / _HOUSEHOLDS,
-            simulations=model.households and model.households / _HOUSEHOLDS,
-        )
+        return _OnSimulatedData(model)
     folder = Path(data) / "gourinchas-parker" if (Path(data) / "gourinchas-parker").is_dir() else Path(data)
     dollars = read_matrix(folder / "sample_moments.txt", (len(AGES),))
     if dollars.min() <= 0:
