@@ -201,7 +201,7 @@ def solve_streamed(draws):
         return ours(problem, problem.base_table(problem.start), 0.1)
 
     solve()
-    return seconds(solve)
+    return min(seconds(solve) for _ in range(2))
 
 
 def test_four_million_draws(figure):

@@ -92,7 +92,7 @@ def _bootstrap(
     lost = [
         (side, i)
         for side in SIDES
-        for i in np.flatnonzero(np.isnan(ends[side]) & np.isfinite(getattr(bounds, side)))
+        for i in np.flatnonzero(np.isnan(ends[side]) & np.isfinite(getattr(bounds, side))).tolist()
     ]
     for side, index in lost:
         status[side][index] = FAILED

@@ -262,8 +262,8 @@ class MomentSearch:
         others = [each.trial.position for each in self._anchors[1:] if -each.trial.value < delta]
         root = np.linalg.cholesky(self._anchor_metric).T
         for index in range(self.starts - 1):
-            step = generator.normal(size=len(anchor.position))
-            step = np.linalg.solve(root, step * math.sqrt(min(delta + anchor.value, 1) / (step @ step)))
+            normal = generator.normal(size=len(anchor.position))
+            step = np.linalg.solve(root, normal * math.sqrt(min(delta + anchor.value, 1) / (normal @ normal)))
             tries = [anchor.position + step / 2**halvings for halvings in range(4)]
             for position in others[index : index + 1] + tries:
                 trial = self.profile.evaluate(first.aim, np.clip(position, *self.profile.region[:2]))

@@ -107,10 +107,11 @@ def climb(profile: Profile, aim: Aim, start: Trial, level: float, precision: flo
     """
     assert aim.budget is not None
     trial, curvature, previous = start, None, -math.inf
-    delta, room = aim.budget.delta, aim.budget.give * _STIFFNESS
+    budget = aim.budget
+    delta, room = budget.delta, budget.give * _STIFFNESS
     metric, accuracy = profile.geometry(trial).metric, max(precision, 1e-4)
     for _ in range(40):
-        tilt = aim.budget.tilt
+        tilt = budget.tilt
         width = max(abs(trial.detail.target - level), min(room, 1) / tilt, 1e-9 * profile.spread)
         summit = ascend(
             *profile.callbacks(aim),
@@ -147,13 +148,13 @@ def climb(profile: Profile, aim: Aim, start: Trial, level: float, precision: flo
             continue
         # Locally the divergence grows as the square of the tilt.
         new = point.tilt / math.sqrt(max(1 + excess, 0.04)) if excess > -0.3 else 5 * tilt
-        moved = aim._replace(budget=aim.budget._replace(tilt=min(new, 5 * tilt)))
+        budget = budget._replace(tilt=min(new, 5 * tilt))
+        moved = aim._replace(budget=budget)
         again = profile.evaluate(moved, trial.position, trial)
         if not np.isfinite(again.value):
             break
         previous = trial.detail.target if excess < -0.3 else -math.inf
-        aim, trial, curvature = moved, again, summit.curvature * tilt / moved.budget.tilt  # type: ignore[union-attr]
-        assert aim.budget is not None
+        aim, trial, curvature = moved, again, summit.curvature * tilt / budget.tilt
         if abs(excess) > 0.3:
             metric = profile.geometry(trial).metric
     return peak

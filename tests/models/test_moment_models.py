@@ -61,12 +61,13 @@ def test_characteristics_start_from_the_logit_coefficients():
 
 
 def test_exchangeable_marital_premium():
-    matches, singles = COUNTS.T[1:], COUNTS.T[0]
-    model = marital_premium.model(matches, singles, (0, 1), exchangeable=True)
-    proof = dj.distribution_bounds(model, marital_premium.premium, 0.1, **FEW | {"draws": 1024}).certificate(
-        0.1, "upper"
-    )
-    assert_choices_hold(proof, COUNTS)
+    # Under exchangeability two equal shares would force equal utilities, and put the optimum on a kink.
+    counts = np.array([[500, 300, 200], [300, 250, 450]])
+    model = marital_premium.model(counts.T[1:], counts.T[0], (0, 1), exchangeable=True)
+    bounds = dj.distribution_bounds(model, marital_premium.premium, 0.1, **FEW | {"draws": 1024})
+    assert bounds.converged.all()
+    proof = bounds.certificate(0.1, "upper")
+    assert_choices_hold(proof, counts)
     grid = np.linspace(-2, 4, 13)
     np.testing.assert_allclose(proof.cdf(grid, 0), proof.cdf(grid, 2), atol=1e-12)
     assert np.log(0.5 / 0.3) < proof.value < 1
