@@ -105,7 +105,7 @@ def _serial_dates(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, Step] | 
     for epoch in ("1899-12-30", "1960-01-01", "1970-01-01"):
         dates = np.datetime64(epoch) + distinct
         if len(dates) > 2 and any(
-            (each == each.astype("datetime64[M]")).all() for each in (dates, dates + 1)
+            (each == each.astype("datetime64[M]")).all() for each in (dates, dates + np.timedelta64(1, "D"))
         ):
             return codes, dates, None
     return None

@@ -26,7 +26,7 @@ from ddcjax.study.observations import Observations, observe
 from ddcjax.study.schema import Study, refuse_keys
 from ddcjax.study.source import Source
 
-_SHOCKS = {"gumbel": "Gumbel", "logistic": "Logistic", "normal": "Normal", "nested_logit": "NestedLogit"}
+_SHOCKS = {"gumbel": "Gumbel", "normal": "Normal", "nested_logit": "NestedLogit"}
 # The keys that each kind of target takes, and of those the ones that it needs.
 _TARGET_KEYS = {
     "welfare_change": ({"counterfactual", "weights"}, {"counterfactual"}),
