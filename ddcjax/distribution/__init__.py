@@ -5,6 +5,7 @@ from ddcjax.distribution.breakdown import BreakdownDelta
 from ddcjax.distribution.certificate import Certificate
 from ddcjax.distribution.confidence import confidence_sets
 from ddcjax.distribution.divergences import Divergence, relative_size
+from ddcjax.distribution.dynamic import ImpliedDistribution, implied_distribution
 from ddcjax.distribution.indicators import Thresholds, chosen, indicator
 from ddcjax.distribution.moment_model import MomentModel
 from ddcjax.distribution.restrictions import Normalisation
@@ -16,6 +17,7 @@ __all__ = [
     "ConfidenceSets",
     "DistributionBounds",
     "Divergence",
+    "ImpliedDistribution",
     "MomentModel",
     "Normalisation",
     "Thresholds",
@@ -23,6 +25,7 @@ __all__ = [
     "chosen",
     "confidence_sets",
     "distribution_bounds",
+    "implied_distribution",
     "indicator",
     "least_delta",
     "model_implied",

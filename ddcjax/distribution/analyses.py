@@ -9,6 +9,7 @@ import numpy as np
 from ddcjax.distribution.base_fit import BaseFit
 from ddcjax.distribution.breakdown import BreakdownDelta, find_breakdown
 from ddcjax.distribution.divergences import DivergenceLike, as_divergence
+from ddcjax.distribution.dynamic import prepare
 from ddcjax.distribution.moment_model import MomentModel
 from ddcjax.distribution.moment_search import MomentSearch
 from ddcjax.distribution.outer import fit_base
@@ -34,8 +35,6 @@ def _search(model: Any, target: Any, divergence: DivergenceLike, options: dict[s
             f"Expected a MomentModel, or the fit of a dynamic model, not {type(model).__name__}. "
             "Estimate a dynamic model first and pass the fit."
         )
-    from ddcjax.distribution.dynamic import prepare
-
     return prepare(model, target, as_divergence(divergence), **options)
 
 
@@ -69,6 +68,8 @@ def distribution_bounds(
             `Shocks.points`. `scrambles` (4) further sets of points give the simulation error. `starts` (2) is
             a count or a list of further starting values. `smoothing` is the width of `indicator` during the
             search. `form` is "full" or "mpec". Local optima within `tie` (0) of a bound enter its bootstrap.
+            For a fit: `form`, `normalise`, `invariance`, `least_probability`, `resolution`, `scrambles`,
+            `seed` and `covariance`, as in `distribution.dynamic.assembly.Options`.
     """
     sizes = np.atleast_1d(as_numbers(delta, "delta"))
     if sizes.ndim != 1 or not sizes.size or (sizes < 0).any():

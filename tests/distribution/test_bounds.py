@@ -10,6 +10,8 @@ from scipy.stats import norm
 
 import ddcjax as dj
 from ddcjax.distribution import Thresholds, integrals, outer
+from ddcjax.distribution.divergences import Hybrid
+from ddcjax.distribution.moment_search import MomentSearch
 from tests.distribution import normal_means
 from tests.distribution.normal_means import OPTIONS, theta
 from tests.distribution.primal import assert_in_neighbourhood
@@ -145,6 +147,24 @@ def test_fixed_parameters_and_the_mpec_form_give_inner_bounds():
         assert bounds.converged.all() and bounds.moment_error["upper"][0] < 1e-6
         assert [bounds.lower[0], bounds.upper[0]] == pytest.approx([-reach, reach], abs=2e-3)
         assert bounds.moment_gradient["upper"][0].item() == pytest.approx(slope, abs=0.01)
+
+
+def test_derivatives_in_the_parameters_are_exact_with_many_moments():
+    """So many moments put the inner problem on secant steps, whose Hessian must not reach the derivatives."""
+    edges = np.linspace(-1.5, 1.5, 16)
+    model = dj.MomentModel(
+        dj.shocks.Normal(2),
+        equalities=(lambda u, p: dj.indicator(edges + p["theta"] - u[:, None]), [norm.cdf(edges)] * 2),
+        equilibrium=lambda u, p: jnp.max(u) - p["value"],
+        start={"theta": 0.1, "value": 0.5},
+    )
+    search = MomentSearch(model, lambda u, p: u[0] * u[1] + p["value"], Hybrid(), draws=2048, form="mpec")
+    profile, aim = search.profile, outer.soft_aim(-1, 0.2, 0.0, 0.5)
+    gradient, jacobian = profile.differentiate(aim, profile.evaluate(aim, profile.start))
+    for index, step in enumerate(1e-4 * np.eye(2)):
+        above, below = (profile.evaluate(aim, profile.start + sign * step) for sign in (1, -1))
+        assert gradient[index] == pytest.approx((above.value - below.value) / 2e-4, abs=1e-5)
+        assert jacobian[:, index] == pytest.approx((above.constraints - below.constraints) / 2e-4, abs=1e-5)
 
 
 def test_several_starts_find_the_far_part_of_the_set():

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddcjax as dj
-from ddcjax.distribution import integrals, least_delta
+from ddcjax.distribution import Divergence, integrals, least_delta
 from ddcjax.distribution.inner import Budget, Limits, largest_mean, least_divergence
+from ddcjax_kernels.conjugates import Conjugate
 from tests.distribution.primal import PENALTIES, assert_in_neighbourhood, hybrid_sums, solve_primal
 
 COUNT = 60
@@ -75,6 +76,25 @@ def test_a_neighbourhood_that_does_not_bind_gives_the_linear_programme(name):
     assert bounds.divergence_used["upper"][0] < 100
     expected = [primal("chi2", ROWS, sign, 500.0) for sign in (-1, 1)]
     assert [bounds.lower[0], bounds.upper[0]] == pytest.approx(expected, abs=1e-6)
+
+
+class Quadratic(Divergence):
+    """Chi-squared times `weight`, with its conjugate in closed form."""
+
+    weight: float
+
+    def phi(self, ratio):
+        return self.weight * (ratio - 1) ** 2 / 2
+
+    def __call__(self, index):
+        ratio = jnp.maximum(1 + index / self.weight, 0)
+        return Conjugate(ratio * index - self.phi(ratio), ratio, (ratio > 0) / self.weight)
+
+
+def test_a_user_s_subclass_of_divergence():
+    bounds = dj.distribution_bounds(listed(ROWS), first, 0.6, divergence=Quadratic(3.0))
+    assert bounds.divergence == "Quadratic" and bounds.divergence_used["upper"][0] == pytest.approx(0.6)
+    assert bounds.upper[0] == pytest.approx(primal("chi2", ROWS, 1, 0.2), abs=1e-6)
 
 
 def test_a_target_that_the_moments_determine_has_no_width():
