@@ -153,9 +153,25 @@ class EvenSparse(Sparse):
     """A sparse matrix listed row by row, with equally many entries in each, so that no scatter is needed."""
 
     def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
-        columns, values = (each.reshape(self.n_states, -1) for each in (self.columns, self.values))
+        return self._products(vector, slice(None))
+
+    def _products(self, vector: Float[Array, " states"], rows: Any) -> Float[Array, " rows"]:
+        columns, values = (
+            jnp.reshape(each, (self.n_states, -1))[rows] for each in (self.columns, self.values)
+        )
         reached = jnp.asarray(vector).at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return (values * reached).sum(axis=1)
+
+
+class RepeatingSparse(EvenSparse):
+    """Row s equals row `distinct[kind[s]]`, as when a renewal resets one of several state variables."""
+
+    distinct: Int[Array, " kinds"] = eqx.field(converter=_as_indices)
+    kind: Int[Array, " states"] = eqx.field(converter=_as_indices)
+
+    def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
+        # Without the barrier, XLA would compute a row's product again for each of its copies.
+        return jax.lax.optimization_barrier(self._products(vector, self.distinct))[self.kind]
 
 
 class Kronecker(Transition):

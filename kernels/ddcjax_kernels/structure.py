@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ddcjax_kernels.arrays import as_array, is_traced
-from ddcjax_kernels.operators import Banded, Dense, EvenSparse, LowRank, Operator, Sparse
+from ddcjax_kernels.operators import Banded, Dense, EvenSparse, LowRank, Operator, RepeatingSparse, Sparse
 
 # Past these, the structured solve costs more than it saves.
 MAX_BAND = 16
@@ -15,6 +15,8 @@ MAX_RANK = 16
 MAX_DENSE_STATES = 1500
 # Filling short rows with zeros pays, up to this many times the entries.
 _MOST_PADDING = 1.5
+# A diagonal needs no indices, so it can hold more zeros. Each one lengthens the compiled program.
+_MOST_DIAGONAL_PADDING, _MOST_DIAGONALS = 3, 100
 
 
 def as_operator(matrix: Any, detect: bool = True) -> Operator:
@@ -97,12 +99,23 @@ def _band_and_columns(matrix: Any) -> Operator | None:
 def _unstructured(matrix: Any, detect: bool) -> Operator:
     states = matrix.shape[0]
     if states > MAX_DENSE_STATES and matrix.nnz < states**2 / 8:
-        return _sparse(matrix)
+        return (detect and _on_diagonals(matrix)) or _sparse(matrix, detect)
     upper, lower = (matrix.col >= matrix.row).all(), (matrix.col <= matrix.row).all()
     return Dense(matrix.toarray(), None if not detect else "upper" if upper else "lower" if lower else None)
 
 
-def _sparse(matrix: Any) -> Sparse:
+def _on_diagonals(matrix: Any) -> Banded | None:
+    """Few diagonals, however far apart: several state variables that each move a little."""
+    states = matrix.shape[0]
+    offsets, diagonal = np.unique(matrix.col.astype(int) - matrix.row, return_inverse=True)
+    if not 0 < len(offsets) <= min(_MOST_DIAGONALS, _MOST_DIAGONAL_PADDING * matrix.nnz / states):
+        return None
+    diagonals = np.zeros((len(offsets), states), matrix.dtype)
+    diagonals[diagonal, matrix.row] = matrix.data
+    return Banded(diagonals, offsets)
+
+
+def _sparse(matrix: Any, detect: bool) -> Sparse:
     """`matrix` lists its entries row by row."""
     states = matrix.shape[0]
     lengths = np.bincount(matrix.row, minlength=states)
@@ -110,6 +123,11 @@ def _sparse(matrix: Any) -> Sparse:
         return Sparse(matrix.row, matrix.col, matrix.data, states)
     filled = (np.arange(lengths.max()) < lengths[:, None]).ravel()
     rows = np.repeat(np.arange(states, dtype=matrix.row.dtype), lengths.max())
-    columns, values = rows.copy(), np.zeros(len(rows), matrix.dtype)
+    columns, values = np.zeros_like(rows), np.zeros(len(rows), matrix.dtype)
     columns[filled], values[filled] = matrix.col, matrix.data
+    if detect:
+        contents = np.hstack([each.reshape(states, -1).view(np.uint8) for each in (columns, values)])
+        _, distinct, kind = np.unique(contents.view(f"V{contents.shape[1]}").ravel(), True, True)
+        if len(distinct) <= states // 4:
+            return RepeatingSparse(rows, columns, values, states, distinct, kind)
     return EvenSparse(rows, columns, values, states)

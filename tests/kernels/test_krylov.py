@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import ddcjax_kernels as dk
 from ddcjax_kernels.aggregation import Groups
-from ddcjax_kernels.operators import EvenSparse
+from ddcjax_kernels.operators import EvenSparse, RepeatingSparse
 from ddcjax_kernels.policy import Policy
 from tests import large_models, plain
 
@@ -57,6 +57,13 @@ def test_every_kind_of_operator_together(seed, beta):
     assert type(operators[1]) is EvenSparse
     matrices = [keep, replace, np.kron(*other), (large_models.wear(STATES) + restart) / 2, 0 * keep]
     assert_solves(operators, list(map(scipy.sparse.csr_array, matrices)), rng, beta)
+
+
+def test_far_diagonals_and_repeated_rows_are_found_in_sparse_matrices():
+    matrices = large_models.sparse((64, 5, 5))
+    operators = list(map(dk.as_operator, matrices))
+    assert list(map(type, operators)) == [dk.Banded, RepeatingSparse] and len(operators[1].distinct) == 25
+    assert_solves(operators, matrices, np.random.default_rng(0), 0.999)
 
 
 def test_a_shuffled_cycle_which_neither_gmres_nor_merging_helps():
