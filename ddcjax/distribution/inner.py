@@ -274,6 +274,9 @@ def _solve(
         if part is not None:
             rough = _solve(part, limits, budget, tilt, spread, None, floor, 1e-3)
             start = rough if rough.solved else None
+            if start is not None and table.costly:
+                # The whole borrows this Hessian, and one exact pass over the part saves several of its own.
+                start = _Newton(part, limits, budget, spread).evaluate(start.tilt, start.multipliers)
         if start is not None:
             borrow = start if table.costly else None
             first = min(start.tilt, newton.largest_tilt) if budget is not None and start.tilt else tilt

@@ -15,7 +15,7 @@ from ddcjax.distribution.divergences import Divergence
 from ddcjax.distribution.inner import Budget
 from ddcjax.distribution.integrals import Sample, base_targets
 from ddcjax.distribution.moment_model import MomentFunction, MomentModel, wrap
-from ddcjax.distribution.outer import Peak, best_fit, climb, sharpen, soft_aim
+from ddcjax.distribution.outer import Peak, best_fit, climb, search_again, sharpen, soft_aim
 from ddcjax.distribution.profile import Aim, Profile
 from ddcjax.distribution.quadratic import Vector
 from ddcjax.distribution.search import CONVERGED, EMPTY, FAILED, SLACK, STALLED, Bound, normal_errors
@@ -304,23 +304,22 @@ class MomentSearch:
         return peak.aim.sign * gradient[self.profile.is_data[: len(gradient)]]
 
     def _simulation_error(self, peak: Peak, trial: Trial) -> float:
-        """The standard deviation, over scrambles, of the optimum at these parameters and this penalty.
+        """The standard deviation of the optimum over scrambles.
 
-        By the envelope theorem the parameters need not be searched again.
+        By the envelope theorem it is enough to solve again at these parameters and this penalty. That fails
+        where another scramble can barely fit there, as when it has no draw between two close thresholds.
         """
-
-        def deviation(bandwidth: float) -> float:
-            values = []
-            for profile in (self.profile, *self._other_scrambles()):
-                again = profile.changed(bandwidth=bandwidth).evaluate(
-                    peak.aim, trial.position, peak.summit.trial
-                )
-                values.append(again.value - peak.summit.multipliers @ again.constraints)
+        budget, values, strained = peak.aim.budget, [], False
+        assert budget is not None
+        for profile in (self.profile, *self._other_scrambles()):
+            again = profile.changed(bandwidth=0.0).evaluate(peak.aim, trial.position, peak.summit.trial)
+            values.append(again.value - peak.summit.multipliers @ again.constraints)
+            strained |= not again.detail.point.divergence < budget.delta + 2 * budget.give
+        if not len(trial.position) or not (strained or math.isinf(_deviation(values))):
             return _deviation(values)
-
-        # Between two close thresholds another scramble may have no draw. Smoothed indicators bridge the gap.
-        exact = deviation(0.0)
-        return deviation(self.profile.bandwidth) if math.isinf(exact) and self.profile.bandwidth else exact
+        anchor = self._anchors[0].trial
+        searched = [search_again(each, peak, anchor) for each in self._other_scrambles()]
+        return min(_deviation(values), _deviation([trial.detail.target, *searched]))
 
     def _report(self, trial: Trial, peaks: list[Peak]) -> Bound:
         table, point, target = trial.detail

@@ -226,6 +226,19 @@ def sharpen(profile: Profile, peak: Peak, fallback: Vector) -> Trial | None:
     return best if np.isfinite(best.value) else None
 
 
+def search_again(profile: Profile, peak: Peak, anchor: Trial) -> float:
+    """The signed bound on other draws, from as near `peak` as they fit. It is -inf if they fit nowhere."""
+    budget, position = peak.aim.budget, peak.summit.trial.position
+    assert budget is not None
+    for share in (0.0, 0.03, 0.1, 0.3, 1.0):
+        start = profile.evaluate(peak.aim, position + share * (anchor.position - position))
+        if np.isfinite(start.value) and start.detail.point.divergence < budget.delta + 2 * budget.give:
+            found = climb(profile, peak.aim, start, peak.aim.sign * anchor.detail.target, 1e-4)
+            trial = sharpen(profile, found, anchor.position)
+            return -math.inf if trial is None else trial.detail.target
+    return -math.inf
+
+
 def _slide(evaluate: Callable[[float, Trial], Trial], near: Trial, delta: float) -> Trial | None:
     """Find where the divergence, which rises at about unit rate along the path, just stays within delta."""
     share, rate, inside, outside, best, last = 0.0, 1.0, -math.inf, math.inf, None, None

@@ -101,9 +101,7 @@ class DistributionBounds(Result):
             notes.append(f"The set is empty below the least feasible delta found, {self.least_delta:.6g}.")
         notes += [text for status, text in _EXPLANATIONS.items() if status in seen]
         if any(np.isinf(self.simulation_error[side]).any() for side in SIDES):
-            notes.append(
-                "A simulation error of inf: other draws cannot fit at those parameters. Use more draws."
-            )
+            notes.append("A simulation error of inf: other draws did not fit within delta. Use more draws.")
         return [*notes, "Each bound is attained by its certificate. A local search can miss a wider one."]
 
     def plot(self) -> "Figure":
