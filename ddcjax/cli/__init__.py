@@ -1,5 +1,6 @@
 """The command line: parse, call, print. Nothing here imports JAX until a command needs it."""
 
+import atexit
 import gc
 import io
 import sys
@@ -20,9 +21,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     arguments = sys.argv[1:] if arguments is None else arguments
-    # Importing and tracing make millions of lasting objects, and searching them for garbage takes seconds.
+    # Importing and tracing make millions of lasting objects, and searching them for garbage takes
+    # seconds, during the run and again at exit.
     thresholds = gc.get_threshold()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, *thresholds[1:])
+    atexit.register(gc.freeze)
     try:
         return app(list(arguments) or ["--help"], prog_name="ddcjax", standalone_mode=False) or 0
     except InputError as error:

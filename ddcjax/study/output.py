@@ -5,6 +5,7 @@ import os
 import re
 import tempfile
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -53,6 +54,11 @@ def write(
 
     folder = Path(folder).expanduser()
     check_folder(folder)
+    if results:
+        # Saving needs every covariance. Computed first, they overlap with the last figures.
+        fit = found["estimates"]
+        fit = replace(fit, covariances={kind: fit.covariance(kind) for kind in fit.error_kinds()})
+        found = replace(found, results=found.results | {"estimates": fit})
     contents, earlier = dict(documents(found, gallery or Gallery())), _listed(folder)
     for name in [*contents, RESULTS]:
         if name != RESULTS and not _OURS.fullmatch(name) and "/" in name:
