@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.stats import qmc
 
 import ddcjax as dj
-from ddcjax.distribution.dynamic import implied_distribution
+from ddcjax.distribution import implied_distribution
 from ddcjax.models import bus
 from experiments.common import compare, save_figure
 
