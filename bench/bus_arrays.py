@@ -4,29 +4,29 @@ import os
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 STATES = 90
 START = (5.0, 1.0)
 BETAS = np.arange(10_000) * 1e-4
 
 
-def read_frame():
-    """Group 4, with each month's mileage increment as "usage"; it is NaN in a bus's first month."""
-    frame = pd.read_csv(Path(os.environ["DDCJAX_DATA"]) / "rust" / "group4_panel.csv")
-    before = frame.groupby("bus").shift()
-    return frame.assign(usage=frame["state"] - before["state"].where(before["replace"] != 1, -1))
+def read_rows():
+    """Group 4's columns, with each month's mileage increment as "usage"; it is NaN in a bus's first month."""
+    path = Path(os.environ["DDCJAX_DATA"]) / "rust" / "group4_panel.csv"
+    table = np.genfromtxt(path, int, delimiter=",", names=True)
+    usage = table["state"] - np.roll(np.where(table["replace"], -1, table["state"]), 1)
+    first = table["bus"] != np.roll(table["bus"], 1)
+    return {name: table[name] for name in table.dtype.names} | {"usage": np.where(first, np.nan, usage)}
 
 
-def counts(frame):
+def counts(rows):
     table = np.zeros((STATES, 2))
-    used = frame.dropna()
-    np.add.at(table, (used["state"], used["replace"]), 1)
+    np.add.at(table, (rows["state"], rows["replace"]), np.isfinite(rows["usage"]))
     return table
 
 
-def transitions(frame):
-    steps = np.bincount(frame["usage"].dropna().astype(int))
+def transitions(rows):
+    steps = np.bincount(rows["usage"][np.isfinite(rows["usage"])].astype(int))
     keep, states = np.zeros((STATES, STATES)), np.arange(STATES)
     for step, count in enumerate(steps):
         np.add.at(keep, (states, np.minimum(states + step, STATES - 1)), count / steps.sum())

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import minimize
 
 from bench import bus_arrays
@@ -18,7 +19,8 @@ def estimator(path):
     sys.path.insert(0, str(path))
     from ruspy.estimation.criterion_function import get_criterion_function
 
-    frame = bus_arrays.read_frame().rename(columns={"replace": "decision"}).set_index(["bus", "month"])
+    frame = pd.DataFrame(bus_arrays.read_rows()).rename(columns={"replace": "decision"})
+    frame = frame.set_index(["bus", "month"])
     model = {"discount_factor": 0.9999, "num_states": 90, "maint_cost_func": "linear", "cost_scale": 1e-3}
     functions, _ = get_criterion_function({"model_specifications": model, "method": "NFXP"}, frame)
 

@@ -4,11 +4,13 @@ import time
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import ddcjax as dj
 from bench import bus_arrays, floors
-from bench.bus_arrays import BETAS, START, STATES
+from bench.bus_arrays import BETAS, STATES
+from bench.bus_fit import fit_arrays
 from bench.measure import cold_and_warm, in_fresh_process, seconds
 from tests import plain
 
@@ -21,17 +23,6 @@ TARGETS = {"welfare": SUBSIDY.welfare_change(), "replace": SUBSIDY.choice_probab
 FLOPS_PER_STATE = (167, 94)
 
 
-def fit_arrays(detect=True):
-    frame, mileage = bus_arrays.read_frame(), np.arange(STATES)
-
-    def utility(p):
-        return jnp.stack([-0.001 * p["MC"] * mileage, jnp.full(STATES, -p["RC"])], axis=1)
-
-    model = dj.Model(utility, bus_arrays.transitions(frame), detect_structure=detect)
-    start = dict(zip(("RC", "MC"), START, strict=True))
-    return dj.estimate(dj.NFXP(model, bus_arrays.counts(frame)), start, {"beta": 0.9999})
-
-
 def sweep(fit):
     path = dj.sweep(fit, {"beta": BETAS}, TARGETS)
     assert path.converged.all()
@@ -41,10 +32,6 @@ def sweep(fit):
 def estimates(path, betas):
     rows = np.searchsorted(BETAS, np.asarray(betas) - 1e-9)
     return np.column_stack([path.value["RC"][rows], path.value["MC"][rows]])
-
-
-def one_fit():
-    return list(fit_arrays().params.values())
 
 
 def one_sweep():
@@ -99,10 +86,10 @@ def test_one_fit_in_a_fresh_process(figure, ruspy_path, public_data):
     # Taking turns exposes both to the same load.
     runs = [
         (
-            in_fresh_process("bench.test_sweep", "one_fit"),
+            in_fresh_process("bench.bus_fit", "one_fit"),
             in_fresh_process("bench.peer_ruspy", "one_fit", str(ruspy_path)),
         )
-        for _ in range(3)
+        for _ in range(7)
     ]
     np.testing.assert_allclose(runs[0][0][0], runs[0][1][0], rtol=1e-4)
     ours, theirs = np.median([[run[1] for run in pair] for pair in runs], axis=0)
@@ -111,8 +98,8 @@ def test_one_fit_in_a_fresh_process(figure, ruspy_path, public_data):
 
 
 def test_against_numpy(figure, fit, per_point):
-    frame, betas, path = bus_arrays.read_frame(), BETAS[500::1000], sweep(fit)
-    arrays, counts = (bus_arrays.features(), bus_arrays.transitions(frame)), bus_arrays.counts(frame)
+    rows, betas, path = bus_arrays.read_rows(), BETAS[500::1000], sweep(fit)
+    arrays, counts = (bus_arrays.features(), bus_arrays.transitions(rows)), bus_arrays.counts(rows)
     starts, began = estimates(path, betas - 1e-4), time.perf_counter()
     found = [plain.estimate(*arrays, beta, counts, start) for beta, start in zip(betas, starts, strict=True)]
     each = (time.perf_counter() - began) / len(betas)
@@ -124,13 +111,15 @@ def test_against_numpy(figure, fit, per_point):
 def test_against_econirl(figure, fit, per_point):
     """econirl takes no start, so its second fit is timed: all that it compiles has been compiled."""
     econirl = pytest.importorskip("econirl")
-    frame, found = bus_arrays.read_frame(), []
+    rows, found = bus_arrays.read_rows(), []
     utility = econirl.RewardSpec(jnp.asarray(bus_arrays.features()), ["RC", "MC"])
     columns = {"state": "state", "action": "replace", "id": "bus"}
 
     def estimate():
         peer = econirl.NFXP(STATES, 2, 0.95, utility=utility, se_method="asymptotic")
-        found.append(peer.fit(frame.dropna(), **columns, transitions=bus_arrays.transitions(frame)).params_)
+        found.append(
+            peer.fit(pd.DataFrame(rows).dropna(), **columns, transitions=bus_arrays.transitions(rows)).params_
+        )
 
     each = [seconds(estimate) for _ in range(2)][1]
     np.testing.assert_allclose([[found[1]["RC"], found[1]["MC"]]], estimates(sweep(fit), [0.95]), rtol=1e-2)

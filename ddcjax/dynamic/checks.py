@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float
-from scipy.sparse.csgraph import connected_components
 
 from ddcjax.dynamic.ageing import Ageing
 from ddcjax.errors import InputError
@@ -115,6 +114,8 @@ def are_probabilities(
 
 def check_stationary(operators: Sequence[Operator], available: Any) -> Bool[np.ndarray, " states"]:
     """The state must settle into one distribution, wherever it starts. Return where it may then be."""
+    from scipy.sparse.csgraph import connected_components
+
     if isinstance(operators[0], Ageing):
         raise InputError("With a finite horizon there is no long run, and so no stationary distribution.")
     if any(isinstance(operator, Terminal) for operator in operators):

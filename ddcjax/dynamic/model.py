@@ -349,7 +349,9 @@ class BellmanEquations(Equations):
     model: Model
 
     def initial(self, params: Params) -> State:
-        return jnp.zeros(self.model.n_states)
+        # Outside a trace, jnp.zeros would compile a program of its own.
+        size = self.model.n_states
+        return jnp.zeros(size) if is_traced(params) else jax.device_put(np.zeros(size))
 
     def residual(self, params: Params, state: State) -> State:
         return self.model.bellman(params).residual(state)

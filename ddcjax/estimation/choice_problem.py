@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,8 +15,9 @@ from ddcjax.dynamic.solution import require_model
 from ddcjax.errors import InputError
 from ddcjax.estimation.covariance import Sample
 from ddcjax.estimation.problem import AbstractProblem
+from ddcjax.runtime.compiling import compiled
 from ddcjax.runtime.packing import Params
-from ddcjax.runtime.tracing import HostOnly
+from ddcjax.runtime.tracing import Function, HostOnly, Stamped, stamp
 from ddcjax_kernels.arrays import is_traced
 from ddcjax_kernels.choice import sum_over_actions
 
@@ -105,7 +107,7 @@ class ChoiceProblem(ModelProblem):
         return self.model
 
     def check(self, params: Params) -> None:
-        available = self.model.check(params)
+        available = _evaluated(self.model, params).check(params)
         if available is None or is_traced(self.counts):
             return
         impossible = (np.asarray(self.counts) > 0) & ~available
@@ -161,3 +163,25 @@ def joined_sample(choices: Counts, moves: Counts, same_labels: bool = True) -> S
     if sizes[0] != sizes[1] or not same_labels:
         moves = Counts(moves.total, squared=moves.squared)
     return Sample({"choices": choices, "transitions": moves})
+
+
+def _evaluated(model: Model, params: Params) -> Model:
+    """The model with its utility computed by one small program. Each operation alone would compile its own."""
+    if is_traced((model, params)):
+        return model
+    results = []
+
+    def probe(utility: Function, at: Params) -> Any:
+        results.append(utility(at))
+        return results[0] if eqx.is_array(results[0]) else None
+
+    stamped = stamp(model.utility, probe, params)
+    if not eqx.is_array(results[0]):
+        return model
+    values = jax.device_get(_utility_at(stamped, params))
+    return model.replace(utility=Function(lambda _: values, "utility"))
+
+
+@compiled()
+def _utility_at(utility: Stamped[Function], params: Params) -> Array:
+    return utility.open()(params)

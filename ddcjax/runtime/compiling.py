@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ddcjax._collector import collector_paused
 from ddcjax.runtime.lapack import with_small_batches
 from ddcjax_kernels.arrays import is_traced
 
@@ -59,10 +60,11 @@ def compiled(*static: int, batch: bool = False) -> Callable[[Callable[..., Any]]
 
         @wraps(function)
         def call(*arguments: Any) -> Any:
-            if batch or not (is_traced(arguments) or _is_staging()):
-                return variant("quick" if not batch and arguments[0].largest <= SMALL else "thorough")(
-                    *arguments
-                )
+            if batch:
+                return variant("thorough")(*arguments)
+            if not (is_traced(arguments) or _is_staging()):
+                with collector_paused():
+                    return variant("quick" if arguments[0].largest <= SMALL else "thorough")(*arguments)
             return plain(*arguments)
 
         call.plain, call.lower = plain, plain.lower  # type: ignore[attr-defined]
