@@ -17,7 +17,9 @@ from ddcjax.runtime.blocks import Arrays, run_blocks
 from ddcjax.runtime.packing import as_numbers
 
 # Anchors come in rounds, each started from the one before. The first is searched point by point.
-_ROUNDS = (9, 128, 1024)
+_ROUNDS = (9, 256, 4096)
+# A later round must leave this many points to each anchor, and be this many times finer than the last.
+_POINTS_PER_ANCHOR, _LEAST_REFINEMENT = 16, 4
 _ANCHOR_BYTES = 64e6
 
 
@@ -154,9 +156,10 @@ def find_anchors(reestimator: Reestimator, grid: Grid) -> Anchors:
     affordable = max(2, int(_ANCHOR_BYTES / (8 * len(reestimator.start) * (1 + len(grid.base)))))
     anchors = None
     for most in _ROUNDS:
-        if anchors is not None and (4 * most > grid.size or anchors.grid.size >= affordable):
+        most = min(most, affordable, most if anchors is None else grid.size // _POINTS_PER_ANCHOR)
+        if anchors is not None and most < _LEAST_REFINEMENT * anchors.grid.size:
             break
-        subset = grid.thinned(min(most, affordable))
+        subset = grid.thinned(most)
         task = GridTask(reestimator, subset, anchors, keep_starts=True)
         block = subset.size if anchors is None else min(reestimator.block, max(reestimator.lanes, most // 2))
         anchors = Anchors(subset, run_blocks(task, subset.size, block), reestimator.start)
