@@ -1,6 +1,7 @@
 """Tables of counts: all that a likelihood without unobserved types needs of the data."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,8 +55,9 @@ def count_cells(
     columns, entries, ends = zeros(len(cell), index), zeros(len(cell), np.float64), np.zeros(units + 1, index)
     # Blocks of whole units keep the temporaries in cache, whatever the size of the panel.
     edges = np.unique(np.append(np.searchsorted(starts, np.arange(0, len(cell), BLOCK_ROWS)), units))
-    for first, last in zip(edges[:-1], edges[1:], strict=True):
-        rows, done = slice(starts[first], starts[last]), ends[first]
+
+    def count(first: int, last: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows = slice(starts[first], starts[last])
         offsets = np.arange(last - first + 1, dtype=index_type(int(last - first) * size)) * size
         kept = cell[rows] >= 0
         keys = np.repeat(offsets[:-1], np.diff(starts[first : last + 1]))
@@ -68,9 +70,14 @@ def count_cells(
             keys, position = np.unique(keys, return_inverse=True)
             sums = np.bincount(position, weight[rows][kept], len(keys))
         bounds = np.searchsorted(keys, offsets)
-        columns[done : done + len(keys)] = keys - np.repeat(offsets[:-1], np.diff(bounds))
-        entries[done : done + len(keys)] = sums
-        ends[first : last + 1] = done + bounds
+        return keys - np.repeat(offsets[:-1], np.diff(bounds)), sums, bounds
+
+    # One thread counts while this one stores, which costs as much.
+    with ThreadPoolExecutor(1) as pool:
+        for first, (cells, sums, bounds) in zip(edges, pool.map(count, edges[:-1], edges[1:]), strict=False):
+            done = ends[first]
+            columns[done : done + len(cells)], entries[done : done + len(cells)] = cells, sums
+            ends[first : first + len(bounds)] = done + bounds
     by_unit = csr_array((entries[: ends[-1]], columns[: ends[-1]], ends), shape=(units, size))
     total = (np.ones(units) @ by_unit).reshape(shape)
     if weight is None:

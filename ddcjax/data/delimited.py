@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from ddcjax._collector import collector_paused
 from ddcjax.data import limits, sniffing
 from ddcjax.data.arrays import zeros
 from ddcjax.data.columns import Format, Table, positions
@@ -193,7 +194,7 @@ def _parse_pieces(
             values[i][rows] = column.to_numpy()
         return texts
 
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+    with collector_paused(), ThreadPoolExecutor(pa.cpu_count()) as pool:
         texts = list(pool.map(parse, *zip(*pieces, strict=True)))
     columns = {}
     for i, column in values.items():

@@ -83,7 +83,8 @@ class _Background(Gallery):
             self.sent[stem] = self.courier.submit(self._ask, pickle.dumps(figure))
 
     def _finish(self, stem: str, figure: "Figure") -> Images:
-        if stem in self.sent and self.sent[stem].exception() is None:
+        # This process has nothing else to do by now, so it takes any figure that the child has not begun.
+        if stem in self.sent and not self.sent[stem].cancel() and self.sent[stem].exception() is None:
             return self.sent[stem].result()
         return super()._finish(stem, figure)
 

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
+from threadpoolctl import threadpool_limits
 
 from ddcjax.distribution.divergences import Divergence
 from ddcjax.distribution.dynamic.ascent import ascend
@@ -19,6 +20,7 @@ from ddcjax.distribution.dynamic.system import Matrix, System, Vector
 from ddcjax.distribution.search import CONVERGED, FAILED, SLACK, STALLED, Bound
 from ddcjax.dynamic.counterfactual import ChoiceProbability
 from ddcjax.errors import InputError
+from ddcjax.runtime.devices import cores
 from ddcjax.runtime.packing import Packing
 
 # The share of delta, spread over the moments, that weighs the barrier of a projection set.
@@ -30,6 +32,7 @@ _TIE = 1e-3
 # A probability has reached its limit within this share of that distance, if the thresholds are still apart.
 _REACHED = 1e-4
 _APART = 1e-6
+_FEW_CORES = 4
 
 
 @dataclasses.dataclass
@@ -111,6 +114,11 @@ class DynamicSearch:
         return max(tied, key=lambda each: (each.status != STALLED, sign * each.point.value))
 
     def bound(self, delta: float, side: str) -> Bound:
+        # BLAS's threads spin between products, and on a few cores that starves JAX's own.
+        with threadpool_limits(1 if cores() <= _FEW_CORES else None, "blas"):
+            return self._bound(delta, side)
+
+    def _bound(self, delta: float, side: str) -> Bound:
         sign = 1 if side == "upper" else -1
         if delta == 0 and not self.origin.system.margins.any():
             return self._at_base()
