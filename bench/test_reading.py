@@ -64,7 +64,7 @@ def test_ten_million_rows(files, figure):
             in_fresh_process("bench.test_reading", "cost", who, files[rows], files[1000])[0]
             for who, rows in cases
         ]
-        for _ in range(3)
+        for _ in range(7)
     ]
     peer, large, small = np.min(rounds, axis=0)
     figure("read and count 10 million rows", large[0], "s")

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import ddcjax as dj
+from bench.bus_fit import fit_arrays
 from bench.measure import in_fresh_process, seconds
+from bench.test_sweep import TARGETS
 from ddcjax.runtime.executors import connected
 from tests import large_models
 
@@ -20,13 +22,11 @@ SHAPES = {
 }
 
 
-def bus_sweep(points, **options):
-    subsidy = dj.Counterfactual(params=lambda p: p | {"MC": 0.9 * p["MC"]})
-    targets = {"welfare": subsidy.welfare_change(), "replace": subsidy.choice_probability(89, "replace")}
-    fit, grid = dj.models.bus.fit(), {"beta": np.linspace(0, 0.9999, points)}
+def bus_sweep(points, detect=True, **options):
+    fit, grid = fit_arrays(detect), {"beta": np.linspace(0, 0.9999, points)}
 
     def run():
-        assert dj.sweep(fit, grid, targets, **options).converged.all()
+        assert dj.sweep(fit, grid, TARGETS, **options).converged.all()
 
     return run
 
@@ -39,7 +39,7 @@ def seconds_per_point(points, store):
     ) / points
 
 
-def test_a_million_point_sweep(figure, tmp_path):
+def test_a_million_point_sweep(figure, public_data, tmp_path):
     (short, long), _, peak = in_fresh_process(
         "bench.test_scale", "seconds_per_point", 10**6, str(tmp_path / "run.h5")
     )
@@ -74,7 +74,9 @@ def test_a_hundred_thousand_states(figure, form):
     figure(f"100,000 states ({form}), peak memory", peak, "GB", at_most=4)
 
 
-def test_two_workers_against_one(figure, points=300_000):
+@pytest.mark.parametrize(("form", "points"), [("dense", 40_000), ("structured", 1_000_000)])
+def test_two_workers_against_one(figure, public_data, form, points):
+    """On two cores the scheduler and the client compete with the second worker, most of all for cheap points."""
     from tests.runtime.cluster import cluster
 
     cores, taken = sorted(os.sched_getaffinity(0))[:2], []
@@ -82,6 +84,6 @@ def test_two_workers_against_one(figure, points=300_000):
         pytest.skip("this needs two cores")
     for used in (cores[:1], cores):
         with cluster(cores=used) as (address, _), connected(address) as executor:
-            bus_sweep(20_000, executor=executor)()
-            taken.append(seconds(bus_sweep(points, executor=executor)))
-    figure("two one-core Dask workers, speed over one", taken[0] / taken[1], "x", at_least=1.7)
+            bus_sweep(points // 10, form == "structured", executor=executor)()
+            taken.append(seconds(bus_sweep(points, form == "structured", executor=executor)))
+    figure(f"two one-core Dask workers, speed over one ({form} bus)", taken[0] / taken[1], "x", at_least=1.7)

@@ -1,4 +1,5 @@
 import os
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -7,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 import ddcjax  # noqa: F401  (turns on 64-bit floats)
 
+# Two workers have a core each, and BLAS's idle threads would spin on both.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # These emitters of XLA compile in less time. Later versions do not know the flag.
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
@@ -25,11 +28,24 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="module", autouse=True)
-def compiler_effort(request):
+def pytest_configure(config):
+    config.addinivalue_line("markers", "optimised: the test runs long enough to repay the compiler's effort")
+    # The workers and their child processes share compiled programs, for this run alone.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
     import jax
 
-    jax.config.update("jax_disable_most_optimizations", request.path.parent.name in BARELY_OPTIMISED)
+    barely = item.path.relative_to(Path(__file__).parent).parts[
+        0
+    ] in BARELY_OPTIMISED and not item.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", barely)
 
 
 @pytest.fixture(scope="session")

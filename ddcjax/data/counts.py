@@ -72,8 +72,8 @@ def count_cells(
         bounds = np.searchsorted(keys, offsets)
         return keys - np.repeat(offsets[:-1], np.diff(bounds)), sums, bounds
 
-    # One thread counts while this one stores, which costs as much.
-    with ThreadPoolExecutor(1) as pool:
+    # Two threads count about as fast as this one can store their results.
+    with ThreadPoolExecutor(2) as pool:
         for first, (cells, sums, bounds) in zip(edges, pool.map(count, edges[:-1], edges[1:]), strict=False):
             done = ends[first]
             columns[done : done + len(cells)], entries[done : done + len(cells)] = cells, sums

@@ -21,7 +21,7 @@ from ddcjax.data.sniffing import Row
 from ddcjax.errors import InputError
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
-_PIECE = 2**20
+_PIECE = 2**19
 
 
 def prepared(data: bytes, name: str, form: Format, wanted: Sequence[str] = ()) -> tuple[bytes, str]:

@@ -27,7 +27,7 @@ from ddcjax.runtime import shipping
 from ddcjax.runtime.devices import Arrays, Finished, Span, Task, cores, failures_last, on_devices, seats
 
 # A request carries about this much work: enough to hide a scheduler's overhead, and little to lose.
-_SECONDS_PER_REQUEST = 0.25
+_SECONDS_PER_REQUEST = 0.5
 # One request running and one waiting for each known thread, and one more to find threads not yet known.
 _REQUESTS_PER_THREAD = 3
 _TASKS_KEPT = 4

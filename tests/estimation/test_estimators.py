@@ -81,6 +81,7 @@ def test_sandwich_equals_a_numerical_delta_method(name):
     assert_allclose(fitted(name).covariance("sandwich"), expected, rtol=1e-4, atol=1e-10)
 
 
+@pytest.mark.optimised
 def test_simulated_errors_agree_with_the_bootstrap():
     fit = fitted("simulation")
     spread = dj.bootstrap(fit, replicates=400, seed=0).standard_error
