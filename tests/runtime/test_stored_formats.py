@@ -13,7 +13,6 @@ from ddcjax.runtime.storage import FORMAT_VERSION
 from tests.runtime.toys import assert_same, notebook, squares
 
 FOLDERS = [Path(__file__).parent / f"format_{version}" for version in range(1, FORMAT_VERSION + 1)]
-WITHOUT_A_PLOT = {"chi_square_test", "comparison", "study"}
 
 pytestmark = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
@@ -40,7 +39,7 @@ def test_every_kind_of_result_prints_and_plots(folder):
         assert result.title() in str(result) and len(result.to_frame()) and "tabular" in result.to_latex(), (
             kind
         )
-        assert kind in WITHOUT_A_PLOT or result.plot().axes, kind
+        assert result.plot().axes, kind
 
 
 def test_a_store_is_read_and_not_computed_again(folder, tmp_path):
