@@ -17,7 +17,7 @@ from ddcjax.runtime.blocks import Arrays, run_blocks
 from ddcjax.runtime.packing import as_numbers
 
 # Anchors come in rounds, each started from the one before. The first is searched point by point.
-_ROUNDS = (9, 256, 1024)
+_ROUNDS = (9, 128, 1024)
 # A later round must leave this many points to each anchor, and be this many times finer than the last.
 _POINTS_PER_ANCHOR, _LEAST_REFINEMENT = 16, 4
 _ANCHOR_BYTES = 64e6

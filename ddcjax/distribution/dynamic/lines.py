@@ -102,13 +102,13 @@ def base_covariance(shocks: Shocks, actions: int) -> Float[np.ndarray, "actions 
 
 def _across(dimension: int, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Where the lines lie, in standard deviations, and the volume that each stands for."""
-    from scipy.stats import qmc
-
     if dimension == 0:
         return np.zeros((1, 0)), np.ones(1)
     if dimension == 1:
         steps = (2 * (np.arange(count) + generator.uniform()) / count - 1) * 2.8
         return np.sinh(steps)[:, None], np.cosh(steps)
+    from scipy.stats import qmc
+
     uniform = qmc.Sobol(dimension, seed=generator).random_base2(int(np.ceil(np.log2(count))))
     uniform = np.clip(uniform, 1e-9, 1 - 1e-9)
     return 0.75 * np.log(uniform / (1 - uniform)), 1 / np.prod(uniform * (1 - uniform), axis=1)
