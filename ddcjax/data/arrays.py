@@ -31,6 +31,14 @@ def blocks(length: int) -> Iterator[slice]:
     return (slice(start, min(start + BLOCK_ROWS, length)) for start in range(0, length, BLOCK_ROWS))
 
 
+def run_starts(values: np.ndarray) -> np.ndarray:
+    """Where each run of equal values starts, and last the number of values."""
+    inner = (
+        np.flatnonzero(values[1:][rows] != values[rows]) + rows.start + 1 for rows in blocks(len(values) - 1)
+    )
+    return np.concatenate([[0], *inner, [len(values)]])
+
+
 def looked_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """`table[codes]`, without widening all the codes at once."""
     values = zeros(len(codes), table.dtype)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddcjax.data import limits
-from ddcjax.data.arrays import blocks
+from ddcjax.data.arrays import blocks, run_starts
 from ddcjax.data.names import counted, label
 from ddcjax.errors import InputError
 
@@ -110,7 +110,8 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
             arrays[name] = whole_numbers(arrays[name], name, place)
     if arrays["state"].min() < 0:
         refuse(arrays["state"] < 0, arrays["state"], "state", place, "States count from 0.")
-    limits.STATES.check(arrays["state"].max() + 1.0, f"State {arrays['state'].max():,}")
+    last = arrays["state"].max()
+    limits.STATES.check(last + 1.0, f"State {last:,}")
     if "increment" in arrays:
         steps = arrays["increment"]
         refuse(steps < -1, steps, "increment", place, "An increment is at least 0, or -1 for none.")
@@ -148,9 +149,9 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
             "drop_duplicates=True to keep the first of each."
         )
 
-    starts = np.append(0, np.flatnonzero(unit[1:] != unit[:-1]) + 1)
-    present = unit[starts]
+    starts = run_starts(unit)
+    present = unit[starts[:-1]]
     if present[0] != 0 or present[-1] != len(present) - 1:
-        arrays["unit"] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(unit)))
+        arrays["unit"] = np.repeat(np.arange(len(present)), np.diff(starts))
     unit_labels = present if unit_labels is None else unit_labels[present]
     return arrays | {"unit_labels": unit_labels, "choice_labels": choice_labels}

@@ -1,15 +1,22 @@
 """Tables of counts: all that a likelihood without unobserved types needs of the data."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
+from ddcjax._collector import collector_paused
+from ddcjax.data import limits
 from ddcjax.data.arrays import BLOCK_ROWS, index_type, zeros
 from ddcjax.errors import InputError
+
+# Parts of the counting hold the interpreter's lock, so more threads would only queue for it.
+_MOST_THREADS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,42 +53,60 @@ class Counts:
         object.__setattr__(self, "total", total)
 
 
+@collector_paused()
 def count_cells(
-    cell: np.ndarray, starts: np.ndarray, weight: np.ndarray | None, shape: tuple[int, ...]
+    cells: Callable[[slice], np.ndarray],
+    starts: np.ndarray,
+    weight: np.ndarray | None,
+    shape: tuple[int, ...],
 ) -> Counts:
-    """Count rows by unit and cell. Unit i has the rows from `starts[i]`, and cell -1 is left out."""
-    size, units = math.prod(shape), len(starts) - 1
-    index = index_type(max(len(cell), size))
-    columns, entries, ends = zeros(len(cell), index), zeros(len(cell), np.float64), np.zeros(units + 1, index)
+    """Count rows by unit and cell. Unit i has the rows from `starts[i]`, and cell -1 is left out.
+
+    `cells` gives the cells of a run of whole units, so that no array of them all is needed.
+    """
+    size, units, length = math.prod(shape), len(starts) - 1, int(starts[-1])
+    limits.TABLE_CELLS.check(size, f"A table of shape {shape}")
+    index = index_type(max(length, size))
+    columns, entries, ends = zeros(length, index), zeros(length, np.float64), np.zeros(units + 1, index)
     # Blocks of whole units keep the temporaries in cache, whatever the size of the panel.
-    edges = np.unique(np.append(np.searchsorted(starts, np.arange(0, len(cell), BLOCK_ROWS)), units))
+    edges = np.unique(np.append(np.searchsorted(starts, np.arange(0, length, BLOCK_ROWS)), units))
+    # A block learns from the one before where its entries go, and tells the next before it stores them.
+    places: list[Future[int]] = [Future() for _ in edges]
+    places[0].set_result(0)
 
-    def count(first: int, last: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def count(block: int) -> None:
+        first, last = edges[block : block + 2]
         rows = slice(starts[first], starts[last])
-        offsets = np.arange(last - first + 1, dtype=index_type(int(last - first) * size)) * size
-        kept = cell[rows] >= 0
-        keys = np.repeat(offsets[:-1], np.diff(starts[first : last + 1]))
-        keys = (keys + cell[rows].astype(keys.dtype, copy=False))[kept]
-        if weight is None:
-            keys.sort()
-            runs = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [len(keys) > 0]]))
-            keys, sums = keys.take(runs[:-1]), np.diff(runs)
-        else:
-            keys, position = np.unique(keys, return_inverse=True)
-            sums = np.bincount(position, weight[rows][kept], len(keys))
-        bounds = np.searchsorted(keys, offsets)
-        return keys - np.repeat(offsets[:-1], np.diff(bounds)), sums, bounds
+        try:
+            offsets = np.arange(last - first + 1, dtype=index_type(int(last - first) * size)) * size
+            cell, keys = cells(rows), np.repeat(offsets[:-1], np.diff(starts[first : last + 1]))
+            keys += cell.astype(keys.dtype, copy=False)
+            kept = cell >= 0 if cell.min() < 0 else slice(None)
+            keys, sums = _sums_by_key(keys[kept], None if weight is None else weight[rows][kept])
+            begin = places[block].result()
+        except BaseException as error:
+            places[block + 1].set_exception(error)
+            raise
+        places[block + 1].set_result(begin + len(keys))
+        bounds, stored = np.searchsorted(keys, offsets), slice(begin, begin + len(keys))
+        np.subtract(keys, np.repeat(offsets[:-1], np.diff(bounds)), out=columns[stored])
+        entries[stored], ends[first + 1 : last + 1] = sums, begin + bounds[1:]
 
-    # Two threads count about as fast as this one can store their results.
-    with ThreadPoolExecutor(2) as pool:
-        for first, (cells, sums, bounds) in zip(edges, pool.map(count, edges[:-1], edges[1:]), strict=False):
-            done = ends[first]
-            columns[done : done + len(cells)], entries[done : done + len(cells)] = cells, sums
-            ends[first : first + len(bounds)] = done + bounds
+    with ThreadPoolExecutor(min(len(edges) - 1, os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        list(pool.map(count, range(len(edges) - 1)))
     by_unit = csr_array((entries[: ends[-1]], columns[: ends[-1]], ends), shape=(units, size))
     total = (np.ones(units) @ by_unit).reshape(shape)
     if weight is None:
         return Counts(total, by_unit)
-    return Counts(
-        total, by_unit, np.bincount(cell.astype(np.intp) + 1, weight**2, size + 1)[1:].reshape(shape)
-    )
+    squared = np.bincount(cells(slice(0, length)).astype(np.intp) + 1, weight**2, size + 1)
+    return Counts(total, by_unit, squared[1:].reshape(shape))
+
+
+def _sums_by_key(keys: np.ndarray, weight: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys in order, and the weight or the number of each. `keys` may be reordered."""
+    if weight is not None:
+        keys, position = np.unique(keys, return_inverse=True)
+        return keys, np.bincount(position, weight, len(keys))
+    keys.sort()
+    runs = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [len(keys) > 0]]))
+    return keys.take(runs[:-1]), np.diff(runs)

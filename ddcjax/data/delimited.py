@@ -144,6 +144,10 @@ def _parse_regular(
     end = len(data)
     while end > start and data[end - 1] in b"\n ":
         end -= 1
+    # Arrow is quicker when it need not look for quotation marks.
+    parsing = pyarrow.csv.ParseOptions(
+        delimiter=delimiter, ignore_empty_lines=False, quote_char=data.find(b'"', start) >= 0 and '"'
+    )
     pieces, rows = [], 0
     while start < end:
         stop = data.find(b"\n", start + _PIECE, end) + 1 or end
@@ -154,7 +158,7 @@ def _parse_regular(
     wider = {i: pa.int64() if kind == pa.int32() else kind for i, kind in types.items()}
     for attempt in (types, wider, dict.fromkeys(types, _TEXT)) if pieces else ():
         try:
-            return _parse_pieces(pieces, delimiter, width, attempt)
+            return _parse_pieces(pieces, parsing, width, attempt)
         except pa.ArrowInvalid as error:
             if "conversion error" not in str(error):
                 break
@@ -162,17 +166,20 @@ def _parse_regular(
 
 
 def _parse_pieces(
-    pieces: list[tuple[memoryview, slice]], delimiter: str, width: int, types: dict[int, pa.DataType]
+    pieces: list[tuple[memoryview, slice]],
+    parsing: pyarrow.csv.ParseOptions,
+    width: int,
+    types: dict[int, pa.DataType],
 ) -> dict[int, pd.Series]:
     """Parse on all cores, straight into the final arrays, so that no column is held twice."""
     reading = pyarrow.csv.ReadOptions(
         column_names=list(map(str, range(width))), use_threads=False, block_size=2 * limits.LINE_LENGTH.most
     )
-    parsing = pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False)
     converting = pyarrow.csv.ConvertOptions(
         column_types={str(i): kind for i, kind in types.items()},
         include_columns=list(map(str, types)),
         null_values=[""],
+        check_utf8=False,  # as_utf8 has.
     )
     length = pieces[-1][1].stop
     values = {

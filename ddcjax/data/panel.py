@@ -1,7 +1,7 @@
 """The panel of states and choices, and its tables of counts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
 from ddcjax.data import limits
-from ddcjax.data.arrays import blocks, index_type, looked_up, zeros
+from ddcjax.data.arrays import blocks, index_type, looked_up, run_starts, zeros
 from ddcjax.data.counts import Counts, count_cells
 from ddcjax.data.names import counted, find, label
 from ddcjax.errors import DataWarning, InputError, require_known, suggestion, warn
@@ -136,7 +136,7 @@ class Panel:
     @cached_property
     def unit_starts(self) -> Int[np.ndarray, " units+1"]:
         """Unit i holds the rows from `unit_starts[i]` up to `unit_starts[i + 1]`."""
-        return np.searchsorted(self.unit, np.arange(self.n_units + 1))
+        return run_starts(self.unit)
 
     @cached_property
     def has_next(self) -> Bool[np.ndarray, " rows"]:
@@ -202,31 +202,35 @@ class Panel:
         """Count the rows by `cell`, a flat index into a table of this shape; -1 leaves a row out."""
         shape = tuple(np.atleast_1d(shape).tolist())  # type: ignore[arg-type]
         size, cell = math.prod(shape), np.asarray(cell)
-        limits.TABLE_CELLS.check(size, f"A table of shape {shape}")
         if cell.shape != (len(self),) or cell.dtype.kind not in "iu":
             raise InputError(f"Give one whole-numbered cell for each of the panel's {len(self):,} rows.")
         if cell.min() < -1 or cell.max() >= size:
             row = int(np.argmax((cell < -1) | (cell >= size)))
             raise InputError(f"Cell {cell[row]} in {self.locate(row)} is outside a table of shape {shape}.")
-        return count_cells(cell, self.unit_starts, self.weight, shape)
+        return count_cells(cell.__getitem__, self.unit_starts, self.weight, shape)
 
     def choice_counts(self, n_states: int, actions: Sequence[str], skip_first: bool = False) -> Counts:
         """Counts by (state, action). `skip_first` leaves out each unit's first row, as Rust (1987) does."""
         self._check_states(n_states)
-        cell = zeros(len(self), index_type(n_states * len(actions)))
-        np.multiply(self.state, len(actions), out=cell, dtype=cell.dtype)
-        cell += self.choice_codes(actions)
-        if skip_first:
-            cell[self.unit_starts[:-1]] = -1
-        return self.tabulate(cell, (n_states, len(actions)))
+        codes, index = self.choice_codes(actions), index_type(n_states * len(actions))
+
+        def cells(rows: slice) -> np.ndarray:
+            cell = np.multiply(self.state[rows], len(actions), dtype=index)
+            cell += codes[rows]
+            if skip_first:
+                cell[np.diff(self.unit[rows], prepend=-1) != 0] = -1
+            return cell
+
+        return count_cells(cells, self.unit_starts, self.weight, (n_states, len(actions)))
 
     def transition_counts(self, n_states: int, actions: Sequence[str]) -> Counts:
         """Counts by (action, state, next state). None crosses a gap in time or two units."""
-        return self.tabulate(self._transition_cells(n_states, actions), (len(actions), n_states, n_states))
+        cells = self._transition_cells(n_states, actions)
+        return count_cells(cells, self.unit_starts, self.weight, (len(actions), n_states, n_states))
 
     def sparse_transition_counts(self, n_states: int, actions: Sequence[str]) -> list[csr_array]:
         """The totals of `transition_counts` as one sparse matrix per action, for large state spaces."""
-        cell = self._transition_cells(n_states, actions)[self.has_next]
+        cell = self._transition_cells(n_states, actions)(slice(None))[self.has_next]
         weight = np.ones(len(cell)) if self.weight is None else self.weight[self.has_next]
         stacked = csr_array((weight, np.divmod(cell, n_states)), shape=(len(actions) * n_states, n_states))
         return [stacked[i * n_states : (i + 1) * n_states] for i in range(len(actions))]
@@ -293,15 +297,20 @@ class Panel:
             return place
         return f"{place} (unit {label(self.unit_labels[self.unit[row]])}, period {self.period[row]})"
 
-    def _transition_cells(self, n_states: int, actions: Sequence[str]) -> np.ndarray:
+    def _transition_cells(self, n_states: int, actions: Sequence[str]) -> Callable[[slice], np.ndarray]:
         self._check_states(n_states)
-        cell = zeros(len(self), index_type(len(actions) * int(n_states) ** 2))
-        np.multiply(self.choice_codes(actions), n_states, out=cell, dtype=cell.dtype)
-        cell += self.state
-        cell *= n_states
-        cell[:-1] += self.state[1:]
-        cell[~self.has_next] = -1
-        return cell
+        codes, index = self.choice_codes(actions), index_type(len(actions) * int(n_states) ** 2)
+        has_next = self.has_next
+
+        def cells(rows: slice) -> np.ndarray:
+            cell = np.multiply(codes[rows], n_states, dtype=index)
+            cell += self.state[rows]
+            cell *= n_states
+            cell[:-1] += self.state[rows][1:]
+            cell[~has_next[rows]] = -1
+            return cell
+
+        return cells
 
     def _positions(self, values: np.ndarray, actions: tuple[str, ...]) -> np.ndarray:
         lowest, highest = int(values.min()), int(values.max())

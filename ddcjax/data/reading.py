@@ -127,9 +127,10 @@ def read_panel(
 def _complete_rows(table: Table, required: list[str], drop: bool) -> tuple[Table, dict[str, Column], int]:
     """The table without empty rows and, on request, without incomplete ones; and how many of those."""
     columns = {name: table.column(name) for name in required}
-    missing = {name: column.missing() for name, column in columns.items()}
-    incomplete, count = reduce(np.logical_or, missing.values()), 0
-    if incomplete.any():
+    missing = {name: rows for name, column in columns.items() if (rows := column.missing()).any()}
+    count = 0
+    if missing:
+        incomplete = reduce(np.logical_or, missing.values())
         blank = np.logical_and.reduce([column.blank() for column in columns.values()])
         faulty = incomplete & ~blank
         if count := int(faulty.sum()):
@@ -144,7 +145,7 @@ def _complete_rows(table: Table, required: list[str], drop: bool) -> tuple[Table
             warn(f"Dropped {counted(count, 'row')} with missing values ({first}).", DataWarning)
         table = table.without(incomplete)
         columns = {name: table.column(name) for name in required}
-    if incomplete.all():
+    if not len(columns[required[0]].values):
         raise InputError(f"There are no {'complete ' if count else ''}rows of data in {table.name}.")
     return table, columns, count
 
@@ -242,7 +243,7 @@ def _increments(table: Table, name: str) -> np.ndarray:
 
 
 def _warn_of_holes(panel: Panel, period: str) -> None:
-    pairs, transitions = len(panel) - panel.n_units, int(panel.has_next.sum())
+    pairs, transitions = len(panel) - panel.n_units, np.count_nonzero(panel.has_next)
     if transitions < pairs / 2:
         warn(
             f"Of {pairs:,} pairs of successive rows, {pairs - transitions:,} are more than one period apart "

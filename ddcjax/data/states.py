@@ -73,8 +73,10 @@ def _numbered(column: Column, first: int) -> Coded:
     remedy = f"States count from {first}. Check first_state, or list the column's values in levels."
     if numbers.min() < first:
         refuse(numbers < first, numbers, column.name, column.place, remedy)
-    limits.STATES.check(numbers.max() + 1.0 - first, f"{column.holds(int(numbers.argmax()))}, which")
-    values = np.arange(first, int(numbers.max()) + 1)
+    last = int(numbers.max())
+    if last - first >= limits.STATES.most:
+        limits.STATES.check(last + 1.0 - first, f"{column.holds(int(numbers.argmax()))}, which")
+    values = np.arange(first, last + 1)
     variable = StateVariable(column.name, values, _value_labels(column, values), closed=False)
     return numbers - first if first else numbers, variable
 
