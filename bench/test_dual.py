@@ -190,7 +190,7 @@ def test_threshold_path(benchmark, figure, general, peer):
         return [ours(problem, problem.base_table(problem.start), delta) for delta in DELTAS]
 
     assert solve() == pytest.approx([ours(*general, delta) for delta in DELTAS], abs=1e-9)
-    _, warm = cold_and_warm(benchmark, solve, rounds=9)
+    _, warm = cold_and_warm(benchmark, solve, rounds=45)
     figure("dual, threshold path, speed over the faster of IPOPT and SciPy", peer / warm, "x", at_least=30)
 
 

@@ -2,6 +2,7 @@
 
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -45,6 +46,7 @@ def fit(public_data):
 
 @pytest.fixture(scope="module")
 def per_point(fit, figure):
+    jax.clear_caches()  # Other benchmarks compile the same programs.
     cold = seconds(lambda: sweep(fit))
     warm = np.median([seconds(lambda: sweep(fit)) for _ in range(11)])
     figure("sweep, 10,000 points, first call", cold, "s")

@@ -1,12 +1,21 @@
 """Long columns at little cost. At millions of rows, touching fresh memory costs more than the arithmetic."""
 
 import mmap
-from collections.abc import Iterator
-from typing import Any
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import numpy as np
 
-BLOCK_ROWS = 2**16
+from ddcjax._collector import collector_paused
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+BLOCK_ROWS = 2**18
+# Parts of the work hold the interpreter's lock, so more threads would only queue for it.
+_MOST_THREADS = 8
 
 
 def index_type(size: int) -> type[np.signedinteger]:
@@ -26,22 +35,30 @@ def zeros(length: int, dtype: Any) -> np.ndarray:
     return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype)
 
 
-def blocks(length: int) -> Iterator[slice]:
+def blocks(length: int) -> list[slice]:
     """Runs of rows whose temporaries stay in cache."""
-    return (slice(start, min(start + BLOCK_ROWS, length)) for start in range(0, length, BLOCK_ROWS))
+    return [slice(start, min(start + BLOCK_ROWS, length)) for start in range(0, length, BLOCK_ROWS)]
+
+
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`function` of each item. Items are begun in order, so one may wait for an earlier one."""
+    if len(items) < 2:
+        return list(map(function, items))
+    with collector_paused(), ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(function, items))
 
 
 def run_starts(values: np.ndarray) -> np.ndarray:
     """Where each run of equal values starts, and last the number of values."""
-    inner = (
-        np.flatnonzero(values[1:][rows] != values[rows]) + rows.start + 1 for rows in blocks(len(values) - 1)
-    )
-    return np.concatenate([[0], *inner, [len(values)]])
+
+    def starts(rows: slice) -> np.ndarray:
+        return np.flatnonzero(values[1:][rows] != values[rows]) + rows.start + 1
+
+    return np.concatenate([[0], *in_threads(starts, blocks(len(values) - 1)), [len(values)]])
 
 
 def looked_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """`table[codes]`, without widening all the codes at once."""
     values = zeros(len(codes), table.dtype)
-    for rows in blocks(len(codes)):
-        values[rows] = table.take(codes[rows])
+    in_threads(lambda rows: np.copyto(values[rows], table.take(codes[rows])), blocks(len(codes)))
     return values

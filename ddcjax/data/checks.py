@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddcjax.data import limits
-from ddcjax.data.arrays import blocks, run_starts
+from ddcjax.data.arrays import blocks, in_threads, run_starts
 from ddcjax.data.names import counted, label
 from ddcjax.errors import InputError
 
@@ -36,11 +36,11 @@ def whole_numbers(values: np.ndarray, name: str, place: Place, remedy: str = "")
 
 
 def _in_order(unit: np.ndarray, period: np.ndarray, follows: np.ufunc) -> bool:
-    for rows in blocks(len(unit) - 1):
+    def ordered(rows: slice) -> np.bool_:
         this, following = unit[rows], unit[1:][rows]
-        if not ((following > this) | ((following == this) & follows(period[1:][rows], period[rows]))).all():
-            return False
-    return True
+        return np.all((following > this) | ((following == this) & follows(period[1:][rows], period[rows])))
+
+    return all(in_threads(ordered, blocks(len(unit) - 1)))
 
 
 def sorting_order(unit: np.ndarray, period: np.ndarray) -> np.ndarray | None:

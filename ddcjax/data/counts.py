@@ -1,22 +1,17 @@
 """Tables of counts: all that a likelihood without unobserved types needs of the data."""
 
 import math
-import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
-from ddcjax._collector import collector_paused
 from ddcjax.data import limits
-from ddcjax.data.arrays import BLOCK_ROWS, index_type, zeros
+from ddcjax.data.arrays import blocks, in_threads, index_type, zeros
 from ddcjax.errors import InputError
-
-# Parts of the counting hold the interpreter's lock, so more threads would only queue for it.
-_MOST_THREADS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +48,6 @@ class Counts:
         object.__setattr__(self, "total", total)
 
 
-@collector_paused()
 def count_cells(
     cells: Callable[[slice], np.ndarray],
     starts: np.ndarray,
@@ -69,7 +63,7 @@ def count_cells(
     index = index_type(max(length, size))
     columns, entries, ends = zeros(length, index), zeros(length, np.float64), np.zeros(units + 1, index)
     # Blocks of whole units keep the temporaries in cache, whatever the size of the panel.
-    edges = np.unique(np.append(np.searchsorted(starts, np.arange(0, length, BLOCK_ROWS)), units))
+    edges = np.unique(np.append(np.searchsorted(starts, [rows.start for rows in blocks(length)]), units))
     # A block learns from the one before where its entries go, and tells the next before it stores them.
     places: list[Future[int]] = [Future() for _ in edges]
     places[0].set_result(0)
@@ -92,8 +86,7 @@ def count_cells(
         np.subtract(keys, np.repeat(offsets[:-1], np.diff(bounds)), out=columns[stored])
         entries[stored], ends[first + 1 : last + 1] = sums, begin + bounds[1:]
 
-    with ThreadPoolExecutor(min(len(edges) - 1, os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        list(pool.map(count, range(len(edges) - 1)))
+    in_threads(count, range(len(edges) - 1))
     by_unit = csr_array((entries[: ends[-1]], columns[: ends[-1]], ends), shape=(units, size))
     total = (np.ones(units) @ by_unit).reshape(shape)
     if weight is None:

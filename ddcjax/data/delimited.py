@@ -4,16 +4,14 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from ddcjax._collector import collector_paused
 from ddcjax.data import limits, sniffing
-from ddcjax.data.arrays import zeros
+from ddcjax.data.arrays import in_threads, zeros
 from ddcjax.data.columns import Format, Table, positions
 from ddcjax.data.files import as_utf8
 from ddcjax.data.numerals import Notation, decimal_mark, is_number
@@ -21,7 +19,7 @@ from ddcjax.data.sniffing import Row
 from ddcjax.errors import InputError
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
-_PIECE = 2**19
+_PIECE = 2**20
 
 
 def prepared(data: bytes, name: str, form: Format, wanted: Sequence[str] = ()) -> tuple[bytes, str]:
@@ -201,8 +199,7 @@ def _parse_pieces(
             values[i][rows] = column.to_numpy()
         return texts
 
-    with collector_paused(), ThreadPoolExecutor(pa.cpu_count()) as pool:
-        texts = list(pool.map(parse, *zip(*pieces, strict=True)))
+    texts = in_threads(lambda each: parse(*each), pieces)
     columns = {}
     for i, column in values.items():
         if types[i] == _TEXT:

@@ -6,7 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddcjax as dj
+from ddcjax.data import arrays
+from ddcjax.data.counts import count_cells
 from tests.data.samples import ACTIONS, FRAME, read
+
+
+@pytest.fixture(scope="module", autouse=True, params=[5, arrays.BLOCK_ROWS], ids=["many blocks", "one block"])
+def block_rows(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(arrays, "BLOCK_ROWS", request.param)
+        yield
 
 
 @given(seed=st.integers(0, 10**6), weighted=st.booleans(), spread=st.sampled_from([1, 10**17]))
@@ -48,13 +57,23 @@ def test_counts_agree_with_a_loop_over_rows(seed, weighted, spread):
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_counts_over_many_blocks_of_units(weighted):
-    random, rows = np.random.default_rng(1), 300_000
+    random, rows = np.random.default_rng(1), 6 * arrays.BLOCK_ROWS + 3
     unit = np.sort(np.where(random.random(rows) < 0.5, 40, random.integers(0, 100, rows)))
     cell, weight = random.integers(-1, 6, rows), random.random(rows) if weighted else None
     panel = dj.Panel(unit=unit, period=np.arange(rows), state=0 * unit, choice=0 * unit, weight=weight)
-    expected = np.bincount(unit * 7 + cell + 1, weight).reshape(100, 7)[:, 1:]
+    expected = np.bincount(unit * 7 + cell + 1, weight, 700).reshape(100, 7)[np.unique(unit), 1:]
     np.testing.assert_allclose(panel.tabulate(cell, (2, 3)).by_unit.toarray(), expected)
     assert (panel.has_next[:-1] == (np.diff(unit) == 0)).all()
+
+
+def test_a_block_that_fails_does_not_leave_the_others_waiting():
+    def cells(rows):
+        if rows.start == 0:
+            raise MemoryError("the first block")
+        return np.zeros(rows.stop - rows.start, int)
+
+    with pytest.raises(MemoryError, match="the first block"):
+        count_cells(cells, np.arange(6) * arrays.BLOCK_ROWS, None, (1,))
 
 
 def test_sparse_counts_of_a_large_state_space():
