@@ -170,8 +170,10 @@ class RepeatingSparse(EvenSparse):
     kind: Int[Array, " states"] = eqx.field(converter=_as_indices)
 
     def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
-        # Without the barrier, XLA would compute a row's product again for each of its copies.
-        return jax.lax.optimization_barrier(self._products(vector, self.distinct))[self.kind]
+        # The scatter moves nothing. Without it XLA computes a row's product again for each of its copies,
+        # and on a CPU an optimisation barrier does not prevent that.
+        products, kind = self._products(vector, self.distinct), jnp.asarray(self.kind)
+        return jax.ops.segment_sum(products, kind[self.distinct], len(products))[kind]
 
 
 class Kronecker(Transition):
