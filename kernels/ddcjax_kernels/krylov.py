@@ -128,8 +128,8 @@ def _one_at_a_time(solve: Linear, rows: Rows) -> Rows:
     return run(arrays, rows)
 
 
-def factorise_iteratively(apply: Linear, parts: Parts, first_column: Vector) -> Factorisation:
-    """A solver for `apply`: I + sum of diag(weight) @ part over `parts`, with its first column replaced."""
+def factorise_iteratively(parts: Parts, first_column: Vector) -> Factorisation:
+    """A solver for I + sum of diag(weight) @ part over `parts`, with its first column replaced."""
     groups = Groups.of(parts, len(first_column))
     labels, identity = groups.labels(), jnp.eye(groups.n_groups, dtype=first_column.dtype)
     matrix = sum((groups.merge(weight, part) for weight, part in parts), identity)
@@ -137,6 +137,10 @@ def factorise_iteratively(apply: Linear, parts: Parts, first_column: Vector) -> 
     sizes, is_gain = groups.total(jnp.ones_like(first_column)), jnp.arange(len(labels)) == 0
     # A level of one in the values is worth 1 - beta in the gain, and the weights show beta.
     gain_per_level = matrix[0].sum() / groups.mean(first_column)[0]
+
+    def apply(x: Vector) -> Vector:
+        rest = jnp.where(is_gain, 0, x)
+        return sum((weight * part.mv(rest) for weight, part in parts), first_column * x[0] + rest)
 
     def coarse(residual: Vector) -> Vector:
         found = factors.solve((jax.ops.segment_sum(residual, labels, groups.n_groups) / sizes)[None])[0]

@@ -11,7 +11,7 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ddcjax_kernels.arrays import as_array, is_traced, shifted
+from ddcjax_kernels.arrays import as_array, is_traced
 
 Operator: TypeAlias = lx.AbstractLinearOperator
 
@@ -93,7 +93,14 @@ class Banded(Transition):
         return self.diagonals.shape[1], self.diagonals.dtype
 
     def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
-        terms = (self.diagonals[k] * shifted(vector, offset) for k, offset in enumerate(self.offsets))
+        # Padded once for all the diagonals, since XLA would keep a copy for each padding.
+        vector = jnp.asarray(vector)
+        before, states = max(-min(self.offsets), 0), len(vector)
+        padded = jax.lax.pad(vector, jnp.zeros((), vector.dtype), [(before, max(*self.offsets, 0), 0)])
+        terms = (
+            self.diagonals[k] * padded[before + offset : before + offset + states]
+            for k, offset in enumerate(self.offsets)
+        )
         return reduce(jnp.add, terms)
 
 

@@ -129,7 +129,7 @@ class Policy(NamedTuple):
             lefts = [weight * part.left.T for weight, part in low_rank]
             return border(base, first_column, lefts, [part.right for _, part in low_rank])
         if states > MAX_DENSE_STATES and not any(isinstance(part, Dense) for _, part in rest):
-            return factorise_iteratively(self.apply, parts, first_column)
+            return factorise_iteratively(parts, first_column)
         matrix = _as_matrix(parts, states)
         return factorise_dense(jnp.where(jnp.arange(states) == 0, first_column[:, None], matrix))
 
