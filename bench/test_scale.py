@@ -85,5 +85,6 @@ def test_two_workers_against_one(figure, public_data, form, points):
     for used in (cores[:1], cores):
         with cluster(cores=used) as (address, _), connected(address) as executor:
             bus_sweep(points // 10, form == "structured", executor=executor)()
-            taken.append(seconds(bus_sweep(points, form == "structured", executor=executor)))
+            run = bus_sweep(points, form == "structured", executor=executor)
+            taken.append(statistics.median(seconds(run) for _ in range(3)))
     figure(f"two one-core Dask workers, speed over one ({form} bus)", taken[0] / taken[1], "x", at_least=1.7)

@@ -12,10 +12,11 @@ import sys
 import threading
 import time
 import uuid
+import warnings
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from itertools import count
 from typing import Any, NamedTuple
@@ -97,7 +98,9 @@ def on_executor(task: Task, spans: list[Span], executor: Executor) -> Finished:
 
     def submit(spans: list[Span], attach: bool = False) -> int:
         request = Request(key, next(serials), spans, packed() if attach else None)
-        running[executor.submit(run_request, request)] = request
+        # Dask warns of large arguments, but this one goes to each worker only once.
+        with warnings.catch_warnings(action="ignore", category=UserWarning) if attach else nullcontext():
+            running[executor.submit(run_request, request)] = request
         return request.serial
 
     _own[key] = task
