@@ -111,7 +111,7 @@ class Tilting(NamedTuple):
 
 
 def ridge_for(hessian: Matrix, limits: Limits) -> Vector:
-    return _RIDGE * (np.diag(hessian)[1:] + 1e-3 * limits.scale**2)
+    return _RIDGE * (hessian.diagonal()[1:] + 1e-3 * limits.scale**2)
 
 
 def project_target(point: Tilting, limits: Limits) -> tuple[Vector, float]:
@@ -119,7 +119,9 @@ def project_target(point: Tilting, limits: Limits) -> tuple[Vector, float]:
     free, slope = binding(point.multipliers, *limits[:2]), np.zeros_like(point.multipliers)
     hessian, cross = point.hessian[1:, 1:], point.hessian[1:, 0]
     ridge = ridge_for(point.hessian, limits)
-    slope[free] = solve_regularised(hessian[free][:, free], cross[free], ridge[free])
+    slope[free] = solve_regularised(
+        hessian if free.all() else hessian[free][:, free], cross[free], ridge[free]
+    )
     variance = float(point.hessian[0, 0] - cross @ slope - ridge @ slope**2)
     # What is left of a target that the moments determine is rounding, which a large tilt would magnify.
     return slope, variance if variance > 1e-13 * point.hessian[0, 0] else 0.0
@@ -175,8 +177,8 @@ class _Newton:
         """The worst breach of a moment or of complementary slackness, relative to the moment's size."""
         lower, upper, scale = self.limits
         means, x = point.means[1:], point.multipliers
-        wanted = np.where(x > 0, upper, np.where(x < 0, lower, np.clip(means, lower, upper)))
-        return float(np.max(np.abs(means - wanted) / scale))
+        wanted = np.where(x > 0, upper, np.where(x < 0, lower, means.clip(lower, upper)))
+        return float((np.abs(means - wanted) / scale).max())
 
     def propose(self, point: Tilting) -> tuple[float, Vector, float]:
         """The next tilt and multipliers, and the decrease in the dual that they promise."""
@@ -202,10 +204,10 @@ class _Newton:
         gain = (self.budget.at(tilt) - divergence) * (1 - tilt / new) / 2
         return new, target, decrease / new + max(gain, 0.0) / tilt
 
-    def verdict(self, point: Tilting, tolerance: float) -> str | None:
+    def verdict(self, point: Tilting, error: float, tolerance: float) -> str | None:
         # A large index is rounded more coarsely, which limits how well the moments can hold.
         rounding = 1e-15 * np.abs(point.multipliers) @ self.limits.scale
-        if not self.error(point) <= tolerance + min(rounding, 1e-7):
+        if not error <= tolerance + min(rounding, 1e-7):
             return None
         if self.budget is None:
             return CONVERGED
@@ -237,7 +239,8 @@ class _Newton:
         for _ in range(_STEPS):
             if point.value < floor:
                 return point._replace(status=EMPTY)
-            if status := self.verdict(point, tolerance):
+            errors.append(self.error(point))
+            if status := self.verdict(point, errors[-1], tolerance):
                 return point._replace(status=status)
             if point.tilt < first_tilt / 50 and self.budget is not None:
                 # The tilt falls for ever if no distribution fits within the budget.
@@ -245,7 +248,6 @@ class _Newton:
                 if least_divergence(self.table, self.limits, ceiling=ceiling).status == EMPTY:
                     return point._replace(status=EMPTY, value=-math.inf)
                 first_tilt = 0.0
-            errors.append(self.error(point))
             reuse = self.table.costly and errors[-1] < min(0.15, errors[-4] / 4)
             trial = self.advance(point, reuse)
             if trial is None and exact and not reuse:

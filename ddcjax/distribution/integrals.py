@@ -277,6 +277,15 @@ class FeatureTable:
         return self._call(_tilted_weights, coefficients).ravel()[: len(self.sample.points.weights)]
 
 
+@functools.lru_cache(4)
+def _indicators_last(size: int, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The order of features that the kernel takes, and the one that restores its packed sums."""
+    indicators = np.append(first + np.arange(count), 1)
+    order = np.concatenate([np.delete(np.arange(size), indicators), indicators])
+    back = np.argsort(order)
+    return order, np.concatenate([[0], 1 + back, (1 + size * (1 + back[:, None]) + back).ravel()])
+
+
 class ThresholdTable(FeatureTable):
     """The same with exact indicators, where the moment function at `which` is a `Thresholds`."""
 
@@ -286,14 +295,13 @@ class ThresholdTable(FeatureTable):
         thresholds = functions.pop(which)
         dense = dataclasses.replace(features, functions=tuple(functions))
         self.segments = sorted_segments(thresholds, *sample.sorted_by(thresholds), (dense, *self.at[1:]))
-        indicators = np.append(2 + sum(sample.sizes[:which]) + np.arange(sample.sizes[which]), 1)
-        self.order = np.concatenate([np.delete(np.arange(self.size), indicators), indicators])
-        back = np.argsort(self.order)
-        self.unpack = np.concatenate([[0], 1 + back, (1 + self.size * (1 + back[:, None]) + back).ravel()])
+        self.order, self.unpack = _indicators_last(
+            self.size, 2 + sum(sample.sizes[:which]), sample.sizes[which]
+        )
 
     def _packed_sums(self, coefficients: Vector, hessian: bool) -> np.ndarray:
         signed = self._signed(coefficients)[self.order]
-        return np.asarray(sorted_sums(self.sample.divergence, signed, self.segments))[self.unpack]
+        return np.asarray(sorted_sums(self.sample.divergence, signed, self.segments)).take(self.unpack)
 
     def subsample(self) -> None:
         return None

@@ -12,8 +12,11 @@ def solve_regularised(matrix: Matrix, right: np.ndarray, ridge: Vector) -> np.nd
     """Solve with a positive semidefinite matrix plus the least multiple of `ridge` that makes it definite."""
     if not len(matrix):
         return np.zeros_like(right)
-    for factor in 10.0 ** np.arange(0, 16, 3):
-        _, solution, failed = lapack.dposv(matrix + np.diag(factor * ridge), right)
+    for power in range(0, 16, 3):
+        ridged = np.array(matrix, float, order="C")
+        ridged.ravel()[:: len(matrix) + 1] += 10.0**power * ridge
+        # LAPACK reads columns, so the transpose needs no copy.
+        _, solution, failed = lapack.dposv(ridged.T, right, lower=True, overwrite_a=True)
         if not failed:
             return solution
     return np.full_like(right, np.nan)
