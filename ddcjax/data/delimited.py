@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pandas as pd
@@ -146,13 +147,13 @@ def _parse_regular(
     parsing = pyarrow.csv.ParseOptions(
         delimiter=delimiter, ignore_empty_lines=False, quote_char=data.find(b'"', start) >= 0 and '"'
     )
-    pieces, rows = [], 0
+    texts = []
     while start < end:
         stop = data.find(b"\n", start + _PIECE, end) + 1 or end
-        piece = memoryview(data)[start:stop]
-        lines = int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("\n"))) + (stop == end)
-        pieces.append((piece, slice(rows, rows + lines)))
-        start, rows = stop, rows + lines
+        texts.append(memoryview(data)[start:stop])
+        start = stop
+    firsts = [0, *accumulate(in_threads(_count_lines, texts))]
+    pieces = [(text, slice(*rows)) for text, rows in zip(texts, pairwise(firsts), strict=True)]
     wider = {i: pa.int64() if kind == pa.int32() else kind for i, kind in types.items()}
     for attempt in (types, wider, dict.fromkeys(types, _TEXT)) if pieces else ():
         try:
@@ -161,6 +162,11 @@ def _parse_regular(
             if "conversion error" not in str(error):
                 break
     return None
+
+
+def _count_lines(text: memoryview) -> int:
+    """A last line counts with or without its line end."""
+    return int(np.count_nonzero(np.frombuffer(text[:-1], np.uint8) == ord("\n"))) + 1
 
 
 def _parse_pieces(
@@ -216,6 +222,5 @@ def _categories(codes: np.ndarray, texts: list[pa.Array], pieces: list[slice]) -
     """One coding for a column whose pieces each index their own texts."""
     merged = pa.concat_arrays([each.cast(pa.large_string()) for each in texts]).dictionary_encode()
     recodings = np.split(merged.indices.to_numpy(), np.cumsum([len(each) for each in texts[:-1]], dtype=int))
-    for rows, recoding in zip(pieces, recodings, strict=True):
-        codes[rows] = recoding.take(codes[rows])
+    in_threads(lambda i: np.copyto(codes[pieces[i]], recodings[i].take(codes[pieces[i]])), range(len(pieces)))
     return pd.Categorical.from_codes(codes, pd.Index(merged.dictionary.to_pandas()), validate=False)

@@ -5,15 +5,17 @@ import codecs
 import gzip
 import io
 import lzma
+import os
 import re
 import zipfile
 import zlib
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from ddcjax.data import limits
+from ddcjax.data.arrays import in_threads
 from ddcjax.data.names import fold
 from ddcjax.errors import DataWarning, InputError, suggestion, warn
 
@@ -33,6 +35,7 @@ _CODE_PAGES = (
 )
 # Below this size any compression ratio is harmless, and a matrix of zeros reaches a high one.
 _HARMLESS_SIZE = 2**27
+_PART = 2**23
 
 
 def read_text(path: FilePath, *, encoding: str | None = None) -> str:
@@ -53,7 +56,7 @@ def read_bytes(path: FilePath, limit: limits.Limit = limits.FILE_SIZE) -> bytes:
             raise InputError(f"{path} is a folder. Name a file in it.")
         limit.check(path.stat().st_size, str(path))
         with path.open("rb") as file:
-            data = file.read() if path.is_file() else _drained(file, path.name, limit)
+            data = _whole(file) if path.is_file() else _drained(file, path.name, limit)
     except FileNotFoundError:
         beside = sorted(each.name for each in path.parent.glob("*"))
         hint = suggestion(path.name, beside) if beside else "Check the folder."
@@ -61,6 +64,21 @@ def read_bytes(path: FilePath, limit: limits.Limit = limits.FILE_SIZE) -> bytes:
     except (OSError, RuntimeError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
     return decompressed(data, path.name, limits.DECOMPRESSED_SIZE if limit is limits.FILE_SIZE else limit)
+
+
+def _whole(file: BinaryIO) -> bytes:
+    """`file.read()` on several cores, because most of its time goes to touching fresh memory."""
+    size = os.fstat(file.fileno()).st_size
+    if size <= _PART or not hasattr(os, "preadv"):
+        return file.read()
+    content = io.BytesIO(bytes(size))
+
+    def read(start: int) -> int:
+        return os.preadv(file.fileno(), [content.getbuffer()[start : start + _PART]], start)
+
+    counts = in_threads(read, range(0, size, _PART))
+    # A short read, or a file whose length has changed, is left to the plain way.
+    return content.getvalue() if sum(counts) == size == os.fstat(file.fileno()).st_size else file.read()
 
 
 def is_workbook(data: bytes) -> bool:

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pytest
 
 import ddcjax as dj
-from ddcjax.data import delimited, limits, read_table, read_text
+from ddcjax.data import delimited, files, limits, read_table, read_text
 from tests.data.samples import ACTIONS, CSV, FRAME, assert_same, read, saved
 
 pytestmark = pytest.mark.filterwarnings("error::ddcjax.errors.DataWarning")
@@ -293,3 +293,14 @@ def test_the_limits_as_they_stand_refuse_before_the_memory_is_spent(tmp_path):
     book.save(tmp_path / "corners.xlsx")
     with pytest.raises(dj.InputError, match="SHEET_CELLS"):
         read(tmp_path / "corners.xlsx")
+
+
+@pytest.mark.parametrize("size", [99, 100, 101, 1000, 1001])
+@pytest.mark.parametrize("short_reads", [False, True])
+def test_a_file_read_in_parts_is_whole(tmp_path, monkeypatch, size, short_reads):
+    monkeypatch.setattr(files, "_PART", 100)
+    if short_reads:
+        monkeypatch.setattr(files.os, "preadv", lambda *_: 0)
+    content = np.random.default_rng(size).bytes(size)
+    (tmp_path / "data").write_bytes(content)
+    assert files.read_bytes(tmp_path / "data") == content
