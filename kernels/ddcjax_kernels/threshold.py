@@ -55,9 +55,14 @@ def segment_draws(
 
 
 def _tile_sums(terms: list[Array]) -> Float[Array, "tiles terms"]:
-    """One reduction for all the terms, which XLA can run as a single pass."""
-    zeros = [jnp.zeros((), term.dtype) for term in terms]
-    return jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (1,)), axis=1)
+    """One reduction for all the terms is a single pass. XLA gives it one core, so there are two halves."""
+    zeros, half = [jnp.zeros((), term.dtype) for term in terms], len(terms[0]) // 2
+
+    def sums(tiles: slice) -> Array:
+        parts = [term[tiles] for term in terms]
+        return jnp.stack(jax.lax.reduce(parts, zeros, lambda a, b: list(map(jnp.add, a, b)), (1,)), axis=1)
+
+    return jnp.concatenate([sums(slice(half)), sums(slice(half, None))])
 
 
 def threshold_sums(
