@@ -1,7 +1,6 @@
 """Long columns at little cost. At millions of rows, touching fresh memory costs more than the arithmetic."""
 
 import mmap
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -9,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ddcjax._collector import collector_paused
+from ddcjax.runtime.cores import cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -44,7 +44,7 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
     """`function` of each item. Items are begun in order, so one may wait for an earlier one."""
     if len(items) < 2:
         return list(map(function, items))
-    with collector_paused(), ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    with collector_paused(), ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
         return list(pool.map(function, items))
 
 

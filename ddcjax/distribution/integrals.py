@@ -19,7 +19,8 @@ from ddcjax.distribution.moment_model import MomentFunction
 from ddcjax.distribution.quadratic import Matrix, Vector
 from ddcjax.dynamic.shocks.points import Points
 from ddcjax.runtime.compiling import compiled
-from ddcjax.runtime.devices import cores, devices
+from ddcjax.runtime.cores import cores
+from ddcjax.runtime.devices import devices
 from ddcjax.runtime.packing import Packing
 from ddcjax_kernels.draws import map_blocks, split_draws, sum_blocks
 from ddcjax_kernels.dual import DualSums, dual_sums

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ddcjax.runtime.devices import Arrays, Span, Task, cores, lanes_for, on_devices, seats
+from ddcjax.runtime.cores import cores
+from ddcjax.runtime.devices import Arrays, Span, Task, lanes_for, on_devices, seats
 from ddcjax.runtime.executors import as_executor, on_executor
 from ddcjax.runtime.progress import progress_bar
 

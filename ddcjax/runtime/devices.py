@@ -1,6 +1,5 @@
 """The devices of this process, how wide a block each can take, and running blocks on all of them."""
 
-import os
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import nullcontext
@@ -10,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+
+from ddcjax.runtime.cores import cores
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,10 +31,6 @@ _LIVE_ARRAYS = 128
 _BLOCKS_PER_ACCELERATOR = 2
 # For an accelerator that does not report its memory.
 _ASSUMED_BYTES = 4e9
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def devices() -> list[Any]:

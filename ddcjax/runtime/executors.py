@@ -25,7 +25,8 @@ import cloudpickle
 
 from ddcjax.errors import InputError
 from ddcjax.runtime import shipping
-from ddcjax.runtime.devices import Arrays, Finished, Span, Task, cores, failures_last, on_devices, seats
+from ddcjax.runtime.cores import cores
+from ddcjax.runtime.devices import Arrays, Finished, Span, Task, failures_last, on_devices, seats
 
 # A request carries about this much work: enough to hide a scheduler's overhead, and little to lose.
 _SECONDS_PER_REQUEST = 0.5
@@ -98,8 +99,10 @@ def on_executor(task: Task, spans: list[Span], executor: Executor) -> Finished:
 
     def submit(spans: list[Span], attach: bool = False) -> int:
         request = Request(key, next(serials), spans, packed() if attach else None)
-        # Dask warns of large arguments, but this one goes to each worker only once.
-        with warnings.catch_warnings(action="ignore", category=UserWarning) if attach else nullcontext():
+        with warnings.catch_warnings() if attach else nullcontext():
+            if attach:
+                # Dask warns of large arguments, but this one goes to each worker only once.
+                warnings.filterwarnings("ignore", "Sending large graph")
             running[executor.submit(run_request, request)] = request
         return request.serial
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from ddcjax.errors import InputError
-from ddcjax.runtime.devices import cores
+from ddcjax.runtime.cores import cores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,8 @@ import ddcjax as dj
 from ddcjax.estimation.grids import GridTask
 from ddcjax.runtime.block_store import locked_store
 from ddcjax.runtime.blocks import check_options, run_blocks
-from ddcjax.runtime.devices import cores, seats
+from ddcjax.runtime.cores import cores
+from ddcjax.runtime.devices import seats
 from tests.runtime.toys import (
     assert_same,
     full_disk,

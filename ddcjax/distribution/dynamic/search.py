@@ -20,7 +20,7 @@ from ddcjax.distribution.dynamic.system import Matrix, System, Vector
 from ddcjax.distribution.search import CONVERGED, FAILED, SLACK, STALLED, Bound
 from ddcjax.dynamic.counterfactual import ChoiceProbability
 from ddcjax.errors import InputError
-from ddcjax.runtime.devices import cores
+from ddcjax.runtime.cores import cores
 from ddcjax.runtime.packing import Packing
 
 # The share of delta, spread over the moments, that weighs the barrier of a projection set.
