@@ -154,4 +154,4 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
     if present[0] != 0 or present[-1] != len(present) - 1:
         arrays["unit"] = np.repeat(np.arange(len(present)), np.diff(starts))
     unit_labels = present if unit_labels is None else unit_labels[present]
-    return arrays | {"unit_labels": unit_labels, "choice_labels": choice_labels}
+    return arrays | {"unit_labels": unit_labels, "choice_labels": choice_labels, "unit_starts": starts}

@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ddcjax.data.arrays import blocks, index_type, looked_up, zeros
+from ddcjax.data.arrays import blocks, index_type, looked_up
 from ddcjax.data.checks import refuse
 from ddcjax.data.names import find, label
 from ddcjax.data.numerals import Notation, parse_numbers, which_missing, which_numbers
@@ -134,14 +135,24 @@ class Column:
     ordered: bool
 
     def missing(self) -> np.ndarray:
+        return pd.isna(self.values) if self.texts is None else np.append(self._absent, True)[self.values]
+
+    def has_missing(self) -> bool:
+        """`missing().any()`, without a mask where the type or the texts settle it."""
         if self.texts is None:
-            return zeros(len(self.values), bool) if self.values.dtype.kind == "i" else pd.isna(self.values)
+            return self.values.dtype.kind != "i" and bool(self.missing().any())
+        return bool(self.missing().any() if self._absent.any() else self.values.min(initial=0) < 0)
+
+    @cached_property
+    def _absent(self) -> np.ndarray:
+        """Which of the texts stand for a missing value."""
+        assert self.texts is not None
         absent = which_missing(self.texts)
         # Among two-letter codes, NA is Namibia or North America.
         others = self.texts[~absent]
         if len(others) and all(re.fullmatch("[A-Z]{2}", text) for text in others):
-            absent = absent & (self.texts != "NA")
-        return np.append(absent, True)[self.values] if absent.any() else self.values < 0
+            return absent & (self.texts != "NA")
+        return absent
 
     def blank(self) -> np.ndarray:
         return pd.isna(self.values) if self.texts is None else np.append(self.texts == "", True)[self.values]

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from ddcjax.errors import InputError
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _PIECE = 2**20
+_Coded = tuple[np.ndarray, pa.Array]  # Codes, and the texts that they index.
 
 
 def prepared(data: bytes, name: str, form: Format, wanted: Sequence[str] = ()) -> tuple[bytes, str]:
@@ -186,30 +188,31 @@ def _parse_pieces(
         check_utf8=False,  # as_utf8 has.
     )
     length = pieces[-1][1].stop
-    values = {
-        i: zeros(length, np.int32 if kind == _TEXT else kind.to_pandas_dtype()) for i, kind in types.items()
-    }
+    numbers = {i: zeros(length, kind.to_pandas_dtype()) for i, kind in types.items() if kind != _TEXT}
     nulls: dict[int, np.ndarray] = {}
 
-    def parse(piece: memoryview, rows: slice) -> dict[int, pa.Array]:
-        table, texts = pyarrow.csv.read_csv(pa.BufferReader(piece), reading, parsing, converting), {}
+    def parse(piece: memoryview, rows: slice) -> dict[int, _Coded]:
+        table, coded = pyarrow.csv.read_csv(pa.BufferReader(piece), reading, parsing, converting), {}
         if table.num_rows != rows.stop - rows.start:
             raise pa.ArrowInvalid("A cell spans lines.")
         for i, chunked in zip(types, table.columns, strict=True):
             column = chunked.chunk(0) if chunked.num_chunks == 1 else chunked.combine_chunks()
             if types[i] == _TEXT:
-                column, texts[i] = column.indices, column.dictionary
-            elif column.null_count:
+                texts = column.dictionary
+                coded[i] = column.indices.to_numpy().astype(_code_type(len(texts))), texts
+                continue
+            if column.null_count:
                 nulls.setdefault(i, zeros(length, bool))[rows] = column.is_null()
                 column = column.fill_null(0)
-            values[i][rows] = column.to_numpy()
-        return texts
+            numbers[i][rows] = column.to_numpy()
+        return coded
 
-    texts = in_threads(lambda each: parse(*each), pieces)
+    coded = in_threads(lambda each: parse(*each), pieces)
     columns = {}
-    for i, column in values.items():
-        if types[i] == _TEXT:
-            column = _categories(column, [each[i] for each in texts], [rows for _, rows in pieces])
+    for i in types:
+        column: Any = numbers.get(i)
+        if column is None:
+            column = _categories([each[i] for each in coded], [rows for _, rows in pieces])
         elif i in nulls and column.dtype.kind == "i":
             column = pd.arrays.IntegerArray(column, nulls[i])
         elif i in nulls:
@@ -218,9 +221,16 @@ def _parse_pieces(
     return columns
 
 
-def _categories(codes: np.ndarray, texts: list[pa.Array], pieces: list[slice]) -> pd.Categorical:
+def _code_type(count: int) -> np.dtype:
+    """The narrowest type for codes of `count` texts. pandas would copy any other into it."""
+    return np.min_scalar_type(-count - 2)
+
+
+def _categories(coded: list[_Coded], pieces: list[slice]) -> pd.Categorical:
     """One coding for a column whose pieces each index their own texts."""
-    merged = pa.concat_arrays([each.cast(pa.large_string()) for each in texts]).dictionary_encode()
-    recodings = np.split(merged.indices.to_numpy(), np.cumsum([len(each) for each in texts[:-1]], dtype=int))
-    in_threads(lambda i: np.copyto(codes[pieces[i]], recodings[i].take(codes[pieces[i]])), range(len(pieces)))
+    merged = pa.concat_arrays([texts.cast(pa.large_string()) for _, texts in coded]).dictionary_encode()
+    codes = zeros(pieces[-1].stop, _code_type(len(merged.dictionary)))
+    ends = np.cumsum([len(texts) for _, texts in coded])
+    recodings = np.split(merged.indices.to_numpy().astype(codes.dtype), ends[:-1])
+    in_threads(lambda i: np.copyto(codes[pieces[i]], recodings[i].take(coded[i][0])), range(len(pieces)))
     return pd.Categorical.from_codes(codes, pd.Index(merged.dictionary.to_pandas()), validate=False)

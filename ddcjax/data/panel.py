@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
 from ddcjax.data import limits
-from ddcjax.data.arrays import blocks, index_type, looked_up, run_starts, zeros
+from ddcjax.data.arrays import blocks, in_threads, index_type, looked_up, zeros
 from ddcjax.data.counts import Counts, count_cells
 from ddcjax.data.names import counted, find, label
 from ddcjax.errors import DataWarning, InputError, require_known, suggestion, warn
@@ -68,6 +68,7 @@ class Panel:
             if steps are to be read off the states.
         variables: The columns that make up the state. The last varies fastest.
         row: Where each row stood in its source, for messages.
+        unit_starts: Unit i holds the rows from `unit_starts[i]` up to `unit_starts[i + 1]`. Not an argument.
     """
 
     unit: Any
@@ -81,6 +82,7 @@ class Panel:
     variables: tuple[StateVariable, ...] = ()
     row: Any = None
     origin: Origin = field(default_factory=Origin)
+    unit_starts: Int[np.ndarray, " units+1"] = field(init=False)
 
     def __post_init__(self) -> None:
         from ddcjax.data.checks import checked_fields
@@ -134,16 +136,13 @@ class Panel:
         return ", ".join(reversed(parts)) if parts else str(state)
 
     @cached_property
-    def unit_starts(self) -> Int[np.ndarray, " units+1"]:
-        """Unit i holds the rows from `unit_starts[i]` up to `unit_starts[i + 1]`."""
-        return run_starts(self.unit)
-
-    @cached_property
     def has_next(self) -> Bool[np.ndarray, " rows"]:
         """Whether the next row is the same unit one period later."""
-        follows = zeros(len(self), bool)
-        for rows in blocks(len(self) - 1):
-            follows[rows] = self.period[1:][rows] - self.period[rows] == 1
+        follows, period = zeros(len(self), bool), self.period
+        in_threads(
+            lambda rows: np.equal(period[1:][rows] - period[rows], 1, out=follows[rows]),
+            blocks(len(self) - 1),
+        )
         follows[self.unit_starts[1:] - 1] = False
         return follows
 

@@ -127,7 +127,7 @@ def read_panel(
 def _complete_rows(table: Table, required: list[str], drop: bool) -> tuple[Table, dict[str, Column], int]:
     """The table without empty rows and, on request, without incomplete ones; and how many of those."""
     columns = {name: table.column(name) for name in required}
-    missing = {name: rows for name, column in columns.items() if (rows := column.missing()).any()}
+    missing = {name: column.missing() for name, column in columns.items() if column.has_missing()}
     count = 0
     if missing:
         incomplete = reduce(np.logical_or, missing.values())
