@@ -1,14 +1,30 @@
-"""Compiled programs, kept from one command to the next."""
+"""Traced and compiled programs, kept from one command to the next."""
 
 import os
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 
 import platformdirs
 
 _MOST_BYTES = 2**30
 
 
-def keep_compiled_programs() -> None:
-    """Turn on JAX's persistent cache. Whatever the user has set in JAX's own variables stands."""
+def keeping_programs() -> AbstractContextManager[None]:
+    """Turn on JAX's persistent cache, and within the block also keep traces in that cache's folder."""
+    import jax
+
+    from ddcjax.runtime.trace_cache import keeping_traces
+
+    _keep_compiled_programs()
+    settings = jax.config.values
+    folder = settings["jax_compilation_cache_dir"]
+    if not settings["jax_enable_compilation_cache"] or not folder or "://" in folder:
+        return nullcontext()
+    return keeping_traces(Path(folder, "traces"))
+
+
+def _keep_compiled_programs() -> None:
+    """Whatever the user has set in JAX's own variables stands."""
     import jax
 
     settings: dict[str, object] = {"jax_persistent_cache_min_compile_time_secs": 0.0}

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import ddcjax
-from ddcjax.cli.cache import keep_compiled_programs
+from ddcjax.cli.cache import keeping_programs
 from ddcjax.errors import InputError
 from ddcjax.study.messages import collecting, for_readers
 
@@ -109,12 +109,12 @@ def new(
 
 
 @app.command()
-def check(study: Study, data: Data = None, quiet: Quiet = False) -> None:
+def check(context: typer.Context, study: Study, data: Data = None, quiet: Quiet = False) -> None:
     """Check a study and describe its data, without estimating.
 
     A study that names a Python file runs that file.
     """
-    keep_compiled_programs()
+    context.with_resource(keeping_programs())
     plan = ddcjax.study.check(study, data=data)
     if not quiet:
         _say_facts(plan.describe())
@@ -124,6 +124,7 @@ def check(study: Study, data: Data = None, quiet: Quiet = False) -> None:
 
 @app.command()
 def run(
+    context: typer.Context,
     study: Study,
     data: Data = None,
     out: Annotated[
@@ -144,7 +145,7 @@ def run(
     from ddcjax.study.gallery import in_background
     from ddcjax.study.output import check_folder
 
-    keep_compiled_programs()
+    context.with_resource(keeping_programs())
     plan = ddcjax.study.check(study, data=data)
     out = (out or Path("results", plan.source.path.stem)).expanduser()
     check_folder(out)

@@ -158,7 +158,10 @@ class Fit(Result):
             raise InputError("Standard errors are computed on the host. Under jit, invert `fit.hessian`.")
         if not self.converged or np.any(self.at_bound):
             return np.full(self.hessian.shape, np.nan)
-        parts = {} if kind == "hessian" else _parts(self.stamped(), self.point, self.layout, kind)
+        # The usual parts are the same for every kind, and so need only one compilation.
+        usual = type(self.problem).covariance_parts is AbstractProblem.covariance_parts
+        shared = "sandwich" if usual else kind
+        parts = {} if kind == "hessian" else _parts(self.stamped(), self.point, self.layout, shared)
         return self.problem.covariance(kind, np.asarray(self.hessian), jax.device_get(parts), {})
 
     def standard_errors(self, kind: str | None = None) -> Params:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ddcjax._collector import collector_paused
 from ddcjax.runtime.lapack import with_small_batches
+from ddcjax.runtime.trace_cache import TraceCache, active_trace_cache
 from ddcjax_kernels.arrays import is_traced
 
 # Below this many numbers in its largest array, a program that runs a few times spends far longer in
@@ -52,8 +53,9 @@ def compiled(*static: int, batch: bool = False) -> Callable[[Callable[..., Any]]
 
     def decorate(function: Callable[..., Any]) -> Any:
         @cache
-        def variant(effort: str) -> Any:
+        def variant(effort: str, traces: TraceCache | None) -> Any:
             safe = with_small_batches(function, static) if jax.default_backend() == "cpu" else function
+            safe = safe if traces is None else traces.around(function, safe, static)
             return jax.jit(safe, static_argnums=static, compiler_options=_supported(effort))
 
         plain = jax.jit(function, static_argnums=static)
@@ -61,10 +63,11 @@ def compiled(*static: int, batch: bool = False) -> Callable[[Callable[..., Any]]
         @wraps(function)
         def call(*arguments: Any) -> Any:
             if batch:
-                return variant("thorough")(*arguments)
+                return variant("thorough", active_trace_cache())(*arguments)
             if not (is_traced(arguments) or _is_staging()):
+                effort = "quick" if arguments[0].largest <= SMALL else "thorough"
                 with collector_paused():
-                    return variant("quick" if arguments[0].largest <= SMALL else "thorough")(*arguments)
+                    return variant(effort, active_trace_cache())(*arguments)
             return plain(*arguments)
 
         call.plain, call.lower = plain, plain.lower  # type: ignore[attr-defined]

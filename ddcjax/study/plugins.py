@@ -17,6 +17,7 @@ from ddcjax.data import read_text
 from ddcjax.data.names import find
 from ddcjax.dynamic.counterfactual import Target
 from ddcjax.errors import ConvergenceError, InputError, require_known, suggestion
+from ddcjax.runtime.trace_cache import stop_keeping_traces
 
 ESTIMATORS = ("NFXP", "MPEC", "CCP", "NPL", "ForwardSimulation", "FullLikelihood", "Mixture")
 
@@ -31,6 +32,8 @@ def registered(kind: str, name: str, ours: tuple[str, ...] = ()) -> Any:
     if len({each.value for each in offers}) > 1:
         places = " and ".join(sorted({each.value for each in offers}))
         raise InputError(f"The {kind} {name!r} is registered twice, as {places}. Uninstall one package.")
+    if offers[0].module.partition(".")[0] != dj.__name__:
+        stop_keeping_traces()
     with reporting_failure(f"Loading the {kind} {name!r} from {offers[0].value}"):
         return offers[0].load()
 
@@ -84,6 +87,7 @@ def run_file(path: Path) -> types.ModuleType:
     cloudpickle.register_pickle_by_value(module)
     if str(path.parent.absolute()) not in sys.path:
         sys.path.append(str(path.parent.absolute()))
+    stop_keeping_traces()
     with reporting_failure(f"Running {path.name}", path):
         exec(compile(text, str(path), "exec"), vars(module))
     return module
