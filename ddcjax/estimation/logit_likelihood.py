@@ -48,27 +48,33 @@ def linearise_logit(
 
     # How the values move with the correction, and then with each parameter.
     total = jax.vmap(ahead)(moves) + jnp.concatenate([jnp.zeros_like(direct[:1]), direct])
-    gradient = jax.vmap(lambda each: sum_over_actions(excess * each).sum())(total[1 : size + 1])
     weights = excess - multipliers * probabilities
     separable = "beta" not in layout.free.names and not isinstance(model.transitions, Function)
     bend = curvature_along(
         lambda *at: (weights * values_at(*at)).sum(), varied, state, moves, size, separable
     )[2]
-    second = bend + _covariances(total, probabilities, visits - multipliers, size)
+    found = bend + _through_choices(total, probabilities, visits - multipliers, excess, size)
     criterion = multipliers @ residual - log_likelihood(counts, choice.log_probabilities)
-    return Linearisation(criterion, gradient + second[:, 0], second[:, 1:], moves[0], moves[1:])
+    return Linearisation(criterion, found[:, 0], found[:, 1:], moves[0], moves[1:])
 
 
-def _covariances(
+def _through_choices(
     changes: Float[Array, "moves actions states"],
     probabilities: Float[Array, "actions states"],
     weights: Float[Array, " states"],
+    excess: Float[Array, "actions states"],
     size: int,
 ) -> Float[Array, "free moves"]:
-    """The weighted sum over states of the covariance of each estimated parameter's change with every change."""
+    """The weighted sum over states of the covariance of each estimated parameter's change with every change.
+
+    The first column, that of the correction, also takes the gradient: `excess` times the parameter's change.
+    `excess` sums to zero over actions, so centred changes serve for that too.
+    """
     if len(probabilities) == 2:
-        centred, weights = changes[:, 1] - changes[:, 0], weights * probabilities[0] * probabilities[1]
+        centred, excess = changes[:, 1] - changes[:, 0], excess[1]
+        weights = weights * probabilities[0] * probabilities[1]
     else:
         centred = jax.vmap(lambda each: (each - sum_over_actions(probabilities * each)).ravel())(changes)
-        weights = (weights * probabilities).ravel()
-    return inner_products(weights * centred[1 : size + 1], centred)
+        weights, excess = (weights * probabilities).ravel(), excess.ravel()
+    is_first = jnp.arange(len(centred))[:, None] == 0
+    return inner_products(centred[1 : size + 1], weights * centred + jnp.where(is_first, excess, 0))

@@ -22,7 +22,7 @@ from ddcjax.estimation.search import Outcome, Settings, Status
 from ddcjax.estimation.targets import Targets, not_finite
 from ddcjax.runtime.blocks import Arrays, lanes_for
 from ddcjax.runtime.compiling import SMALL, compiled
-from ddcjax.runtime.mapping import map_in_groups
+from ddcjax.runtime.mapping import by_point, map_in_groups
 from ddcjax.runtime.packing import Packing
 from ddcjax.runtime.tracing import Stamped, digest, stamp
 from ddcjax_kernels.linear import combine
@@ -157,8 +157,14 @@ class Reestimator:
             block = jax.tree.map(lambda array, rows=rows: array[rows], (*inputs, trusted))
             found = _block(self._targets, self.settings, block, size, *static)
             kept = (name for name in found if keep_starts or not name.startswith("start"))
-            blocks.append({name: np.asarray(found[name])[:size] for name in kept})
+            blocks.append({name: self._joined(found[name])[:size] for name in kept})
         return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+    def _joined(self, result: Array | list[Array]) -> np.ndarray:
+        """Starts come in parts, since most callers would not repay the joining."""
+        if isinstance(result, list):
+            return np.concatenate([by_point(part, self._is_small) for part in result], axis=-1)
+        return by_point(result, self._is_small)
 
     def _finished(self, found: Arrays, statistics: dict[str, np.ndarray]) -> Arrays:
         """Add standard errors, and put NaN wherever a number is not valid."""
@@ -216,7 +222,7 @@ def _block(
     errors: str | None,
     lanes: int,
     is_small: bool,
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     """Estimate at the first `count` of `points`, which hold the arguments of `one` with the points first."""
     (targets, base), size = stamped.open(), sizes[0]
 
@@ -225,7 +231,7 @@ def _block(
         data: dict[str, Array],
         start: Float[Array, " start"],
         trusted: Bool[Array, ""],
-    ) -> dict[str, Array]:
+    ) -> dict[str, Any]:
         free, state, *others = jnp.split(start, np.cumsum(sizes[:-1]))
         problem = base.with_statistics(data) if data else base
         lane = correct(problem, layout, settings, Point(free, fixed, state), trusted)
@@ -238,15 +244,15 @@ def _block(
             "converged": lane.converged,
             "hessian": local.hessian[:, :size],
             "slopes": slopes,
-            "start": jnp.concatenate([point.free, point.state, *expansion.states]),
+            "start": [point.free, point.state, *expansion.states],
         }
         if layout.sensitive:
             response = -combine(lane.inverse, local.hessian[:, size:])
-            tangents = jnp.concatenate([local.tangents, *expansion.tangents], axis=1)
             found["derivative"] = direct + combine(slopes, response)
-            found["start_slope"] = jnp.concatenate(
-                [response.T, tangents[size:] + combine(response.T, tangents[:size])], 1
-            )
+            found["start_slope"] = [response.T] + [
+                each[size:] + combine(response.T, each[:size])
+                for each in (local.tangents, *expansion.tangents)
+            ]
         if errors is not None:
             parts = problem.covariance_parts(errors, dataclasses.replace(layout, sensitive=False), point)
             found |= {f"part:{name}": part for name, part in parts.items()}

@@ -19,7 +19,9 @@ SMALL = 4096
 _SHARED = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "quick": _SHARED | {"xla_backend_optimization_level": 0},
-    "thorough": _SHARED | {"xla_cpu_prefer_vector_width": 512},
+    # That pass would remove the barriers by which a kernel says what to store, before loops are fused.
+    "thorough": _SHARED
+    | {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"},
 }
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from ddcjax_kernels.lanes import lanes_last
@@ -16,28 +17,39 @@ def map_in_groups(
     """`jax.vmap(function)(*arguments)`, taken `lanes` points at a time so that they stay in the cache.
 
     Groups past the first `count` points are skipped and hold zeros. `vectorise` puts the lanes on the last
-    axis, which suits small arrays; large ones fill vector instructions on their own.
+    axis, which suits small arrays; large ones fill vector instructions on their own. Each result is left
+    by group, because rearranging it is slow and only some are wanted. `by_point` does that.
     """
     function, size = jax.jit(function), len(jax.tree.leaves(arguments)[0])
 
     def mapped(group: PyTree) -> PyTree:
         if not vectorise:
             return jax.vmap(function)(*group)
-        found = lanes_last(function)(*jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), group))
-        return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), found)
+        return lanes_last(function)(*jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), group))
 
     if size == lanes:
-        return mapped(arguments)
+        return jax.tree.map(lambda array: array[None], mapped(arguments))
 
     def fill(index: Array, results: PyTree) -> PyTree:
-        first = index * lanes
         found = mapped(
-            jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, first, lanes), arguments)
+            jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, index * lanes, lanes), arguments)
         )
         return jax.tree.map(
-            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, first, 0), results, found
+            lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, index, 0), results, found
+        )
+
+    def blank(one: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros(
+            (size // lanes, *((*one.shape, lanes) if vectorise else (lanes, *one.shape))), one.dtype
         )
 
     one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), arguments)
-    blank = jax.tree.map(lambda each: jnp.zeros((size, *each.shape), each.dtype), function.eval_shape(*one))
-    return jax.lax.fori_loop(0, (count + lanes - 1) // lanes, fill, blank)
+    return jax.lax.fori_loop(
+        0, (count + lanes - 1) // lanes, fill, jax.tree.map(blank, function.eval_shape(*one))
+    )
+
+
+def by_point(groups: Array, vectorise: bool) -> np.ndarray:
+    """A result of `map_in_groups`, on the host and with the points first."""
+    array = np.moveaxis(np.asarray(groups), -1, 1) if vectorise else np.asarray(groups)
+    return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])

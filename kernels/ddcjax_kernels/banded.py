@@ -4,11 +4,13 @@ Each is a scan over states. Under `vmap` the batch goes on the last axis, so tha
 scan is one run of vector instructions over the whole batch.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 
 from ddcjax_kernels.arrays import shifted
@@ -19,32 +21,47 @@ Rows = Float[Array, "rows states"]
 
 @cache
 def _recurrence(reverse: bool) -> Any:
-    """y[s] = given[s] + sum over j of weights[s, j] * y[s -/+ (j + 1)], with states on the first axis."""
+    """y[:, s] = given[:, s] + sum over j of weights[j][s] * y[:, s -/+ (j + 1)], in the place of `given`."""
 
     @jax.custom_batching.custom_vmap
-    def run(weights: Float[Array, "states width ..."], given: Float[Array, "states rows ..."]) -> Array:
-        def step(recent: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
-            weight, value = inputs
-            for lag, earlier in enumerate(recent):
-                value = value + weight[lag] * earlier
-            return (value, *recent[:-1]), value
+    def run(weights: list[Float[Array, "states ..."]], given: Float[Array, "rows states ..."]) -> Array:
+        def step(done: Array, now: tuple[Array, ...]) -> tuple[Array, ...]:
+            (rows, *recent), state = now, given.shape[1] - 1 - done if reverse else done
+            value = _entry(rows, state, 1)
+            for weight, earlier in zip(weights, recent, strict=True):
+                value += _entry(weight, state, 0) * earlier
+            rows = jax.lax.dynamic_update_slice_in_dim(rows, value, state, 1, allow_negative_indices=False)
+            return rows, value, *recent[:-1]
 
-        zero = jnp.zeros(given.shape[1:], given.dtype)
-        return jax.lax.scan(step, (zero,) * weights.shape[1], (weights, given), reverse=reverse)[1]
+        history = [jnp.zeros_like(given[:, :1])] * len(weights)
+        # Unrolled, this loop would copy all the rows at each step.
+        return _as_one_kernel(lambda: jax.lax.fori_loop(0, given.shape[1], step, (given, *history))[0])
 
     @run.def_vmap
-    def batch_last(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        weights, given = (
-            jnp.moveaxis(array, 0, -1) if has_batch else array[..., None]
-            for array, has_batch in zip(arrays, batched, strict=True)
+    def batch_last(size: int, batched: list[Any], *arrays: Any) -> tuple[Array, bool]:
+        weights, given = jax.tree.map(
+            lambda array, has_batch: jnp.moveaxis(array, 0, -1) if has_batch else array[..., None],
+            list(arrays),
+            batched,
         )
         return jnp.moveaxis(run(weights, jnp.broadcast_to(given, (*given.shape[:-1], size))), -1, 0), True
 
     return run
 
 
+def _as_one_kernel(loop: Callable[[], Array]) -> Array:
+    """On a CPU, XLA would otherwise dispatch each operation of each step. It does this only for tiny loops."""
+    if jax.default_backend() != "cpu":
+        return loop()
+    return set_xla_metadata(jax.jit(loop)(), xla_cpu_small_call="true", inlineable="false")
+
+
+def _entry(array: Array, index: Any, axis: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(array, index, 1, axis, allow_negative_indices=False)
+
+
 def _scanned(weights: list[Array], rows: Rows, reverse: bool) -> Rows:
-    return _recurrence(reverse)(jnp.stack(weights, axis=1), rows.T).T
+    return _recurrence(reverse)(weights, rows)
 
 
 def _substitute(weights: list[Array], rows: Rows, reverse: bool) -> Rows:

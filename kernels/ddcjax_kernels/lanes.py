@@ -16,13 +16,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-_ELEMENTWISE = frozenset(
-    "abs add add_any and convert_element_type copy div eq exp expm1 ge gt integer_pow is_finite le log log1p "  # noqa: SIM905
-    "logistic lt max min mul ne neg not or pow rsqrt select_n sign sqrt square stop_gradient sub tanh".split()
-)
+from ddcjax_kernels.dataflow import ELEMENTWISE, Dataflow
+
 # Their axes count from the front, so one more at the back changes nothing.
 _UNAFFECTED = frozenset(("reduce_and", "reduce_max", "reduce_min", "reduce_or", "rev", "split"))
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # Sums this short are written out, so that they fuse with their neighbours.
 _SHORT = 4
 
@@ -77,29 +74,20 @@ class _Mapper:
         return lax.broadcast_in_dim(value.array, (*shape, self.lanes), kept)
 
     def run(self, trace: Any, inputs: Sequence[_Value]) -> list[_Value]:
-        jaxpr = trace.jaxpr
-        known = dict(zip(jaxpr.invars, inputs, strict=True))
-        known.update(
-            (name, _Value(const, False)) for name, const in zip(jaxpr.constvars, trace.consts, strict=True)
-        )
-
-        def read(name: Any) -> _Value:
-            return _Value(name.val, False) if isinstance(name, core.Literal) else known[name]
-
-        for equation in _needed(jaxpr):
-            known.update(
-                zip(
-                    equation.outvars,
-                    self.apply(jaxpr, equation, list(map(read, equation.invars))),
-                    strict=True,
+        flow = Dataflow(trace)
+        known = {number: _Value(array, False) for number, array in flow.constants.items()}
+        known.update(zip(flow.inputs, inputs, strict=True))
+        batched = [number for number in flow.inputs if known[number].batched]
+        stored = flow.worth_storing(batched) if jax.default_backend() == "cpu" else set()
+        for step in flow.steps:
+            results = self.apply(step.jaxpr, step.equation, [known[number] for number in step.inputs])
+            for number, value in zip(step.outputs, results, strict=True):
+                known[number] = (
+                    _Value(lax.optimization_barrier(value.array), True) if number in stored else value
                 )
-            )
-        return list(map(read, jaxpr.outvars))
+        return [known[number] for number in flow.outputs]
 
     def apply(self, jaxpr: Any, equation: Any, values: list[_Value]) -> list[_Value]:
-        name, params = equation.primitive.name, equation.params
-        if name in _CALLS and hasattr(params.get(_CALLS[name]), "consts"):
-            return self.run(params[_CALLS[name]], values)
         if not any(value.batched for value in values):
             return [
                 _Value(array, False) for array in _alone(jaxpr, equation)(*(value.array for value in values))
@@ -114,7 +102,7 @@ class _Mapper:
         """The batched result, or None if there is no rule."""
         name, params, first = equation.primitive.name, equation.params, values[0].array
         shape = getattr(equation.outvars[0].aval, "shape", ()) if equation.outvars else ()
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             return equation.primitive.bind(*(self.spread(value, shape) for value in values), **params)
         if name in _UNAFFECTED:
             return equation.primitive.bind(first, **params)
@@ -201,16 +189,6 @@ def _sum(array: Any, axes: Sequence[int]) -> Any:
         else:
             array = jnp.sum(array, axis, array.dtype)
     return array
-
-
-def _needed(jaxpr: Any) -> list[Any]:
-    """The equations that a result or an effect depends on, in order."""
-    live, kept = set(map(id, jaxpr.outvars)), []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
-            live.update(map(id, equation.invars))
-            kept.append(equation)
-    return kept[::-1]
 
 
 def _alone(jaxpr: Any, equation: Any) -> Callable[..., list[Any]]:

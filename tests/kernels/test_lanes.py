@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from ddcjax.runtime.mapping import map_in_groups
+from ddcjax.runtime.mapping import by_point, map_in_groups
 from ddcjax_kernels.lanes import lanes_last, until_all_end
 
 CONSTANT = np.random.default_rng(0).normal(size=(12, 4))
@@ -66,5 +66,6 @@ def test_lanes_last_equals_vmap(name):
 @pytest.mark.parametrize("vectorise", [False, True])
 def test_groups_past_the_count_are_skipped(vectorise):
     points = np.arange(24.0).reshape(12, 2)
-    found = map_in_groups(lambda x: 1 + x @ x, (points,), 4, jnp.array(5), vectorise)
-    np.testing.assert_array_equal(found, np.where(np.arange(12) < 8, 1 + (points**2).sum(axis=1), 0))
+    found = by_point(map_in_groups(lambda x: x + x @ x, (points,), 4, jnp.array(5), vectorise), vectorise)
+    expected = points + (points**2).sum(axis=1, keepdims=True)
+    np.testing.assert_array_equal(found, np.where(np.arange(12)[:, None] < 8, expected, 0))
