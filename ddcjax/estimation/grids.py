@@ -161,7 +161,8 @@ def find_anchors(reestimator: Reestimator, grid: Grid) -> Anchors:
             break
         subset = grid.thinned(most)
         task = GridTask(reestimator, subset, anchors, keep_starts=True)
-        block = subset.size if anchors is None else min(reestimator.block, max(reestimator.lanes, most // 2))
+        half = max(reestimator.lanes, math.ceil(subset.size / 2))
+        block = subset.size if anchors is None else min(reestimator.block, half)
         anchors = Anchors(subset, run_blocks(task, subset.size, block), reestimator.start)
     assert anchors is not None
     return anchors
