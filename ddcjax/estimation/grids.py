@@ -91,15 +91,14 @@ class Anchors:
     def predict(self, points: Float[np.ndarray, "points fixed"]) -> Float[np.ndarray, "points start"]:
         grid, main = self.grid, int(np.argmax(self.grid.shape))
         where = [points[:, position] for position in grid.positions]
-        index = [
-            np.searchsorted((axis[1:] + axis[:-1]) / 2, at) for axis, at in zip(grid.axes, where, strict=True)
-        ]
         axis, columns, weights = grid.axes[main], [], []
-        left = np.clip(np.searchsorted(axis, where[main]) - 1, 0, max(len(axis) - 2, 0))
-        right = np.minimum(left + 1, len(axis) - 1)
-        share = np.clip(
-            (where[main] - axis[left]) / np.where(right > left, axis[right] - axis[left], 1), 0, 1
-        )
+        place = np.interp(where[main], axis, np.arange(len(axis)))
+        left = place.astype(int)
+        right, share = np.minimum(left + 1, len(axis) - 1), place - left
+        index = [
+            left if k == main else np.searchsorted((each[1:] + each[:-1]) / 2, where[k])
+            for k, each in enumerate(grid.axes)
+        ]
         for corner, near in ((left, 1 - share), (right, share)):
             index[main] = corner
             row, level = np.ravel_multi_index(index, grid.shape) * (1 + len(index)), near**2 * (3 - 2 * near)

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ddcjax.errors import ConvergenceWarning, ValidityWarning, warn
 from ddcjax.estimation.correction import correct
-from ddcjax.estimation.covariance import standard_deviations
 from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.estimation.fitting import run_search
 from ddcjax.estimation.linearisation import Layout, Point
@@ -168,13 +167,14 @@ class Reestimator:
 
     def _finished(self, found: Arrays, statistics: dict[str, np.ndarray]) -> Arrays:
         """Add standard errors, and put NaN wherever a number is not valid."""
-        hessian, slopes = found.pop("hessian"), found.pop("slopes")
-        parts = {name[5:]: found.pop(name) for name in list(found) if name.startswith("part:")}
-        if self.errors is not None:
+        if "hessian" in found:
+            hessian, slopes = found.pop("hessian"), found.pop("slopes")
+            parts = {name[5:]: found.pop(name) for name in list(found) if name.startswith("part:")}
             with np.errstate(all="ignore"):
-                covariance = self.problem.covariance(self.errors, hessian, parts, statistics)
-                variance = np.sum(slopes @ covariance * slopes, axis=-1)
-            found["standard_error"] = standard_deviations(variance[..., None, None])[..., 0]
+                covariance = self.problem.covariance(self.errors, hessian, parts, statistics)  # type: ignore[arg-type]
+                found["standard_error"] = np.sqrt(np.sum(slopes @ covariance * slopes, axis=-1))
+        if found["converged"].all() and not found["at_bound"].any():
+            return found
         for name, array in found.items():
             if array.dtype != bool:
                 interior_only = name in ("derivative", "standard_error", "start_slope")
@@ -242,8 +242,6 @@ def _block(
             "value": expansion.value,
             "criterion": local.criterion,
             "converged": lane.converged,
-            "hessian": local.hessian[:, :size],
-            "slopes": slopes,
             "start": [point.free, point.state, *expansion.states],
         }
         if layout.sensitive:
@@ -253,7 +251,11 @@ def _block(
                 each[size:] + combine(response.T, each[:size])
                 for each in (local.tangents, *expansion.tangents)
             ]
-        if errors is not None:
+        if errors == "hessian" and type(problem).covariance is AbstractProblem.covariance:
+            # The last step has inverted the Hessian already, so the host need not.
+            found["standard_error"] = jnp.sqrt((combine(slopes, lane.inverse) * slopes).sum(axis=1))
+        elif errors is not None:
+            found |= {"hessian": local.hessian[:, :size], "slopes": slopes}
             parts = problem.covariance_parts(errors, dataclasses.replace(layout, sensitive=False), point)
             found |= {f"part:{name}": part for name, part in parts.items()}
         return found

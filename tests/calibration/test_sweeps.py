@@ -73,6 +73,22 @@ def test_a_failed_point_is_flagged_and_leaves_the_others_alone():
     np.testing.assert_allclose(path.derivative["x"]["a"], [1 / 4, np.nan, 1 / 6, 1 / 4])
 
 
+class LeastSquares(dj.Problem):
+    def covariance(self, kind, hessian, parts, statistics):
+        return 2 * np.linalg.inv(hessian)
+
+
+@pytest.mark.parametrize(("kind", "factor"), [(dj.Problem, 1), (LeastSquares, 2)])
+def test_errors_follow_the_estimator_s_own_covariance(kind, factor):
+    shape = np.array([[2e6, 1e2], [1e2, 1e-2]])
+    problem = kind(lambda p: p["a"] * (p["x"] - 1) @ shape @ (p["x"] - 1) / 2)
+    fit = dj.estimate(problem, {"x": [0.0, 0.0]}, {"a": 1.0})
+    path = dj.sweep(fit, {"a": [1.0, 4.0]}, {"mix": lambda p: 1e4 * p["x"][0] + p["x"][1]}, errors="hessian")
+    slopes = np.array([[1, 0], [0, 1], [1e4, 1]])
+    expected = np.sqrt(factor * np.diag(slopes @ np.linalg.inv(shape) @ slopes.T)) / [[1], [2]]
+    np.testing.assert_allclose(np.column_stack([*path.standard_error.values()]), expected, rtol=1e-10)
+
+
 def test_a_point_on_a_bound_has_no_derivative():
     fit = dj.estimate(
         dj.Problem(lambda p: (p["x"] - p["a"]) ** 2), {"x": 0.5}, {"a": 0.5}, bounds={"x": (0, 1)}
