@@ -61,15 +61,13 @@ def solve(p: Params, points: int, borrowing: float = 0.0, risk: bool = True) -> 
         def resources(shock: Array) -> Array:
             return gross / (growth * shock) * (assets - borrowing) + income[:, None] + borrowing
 
-        def marginal_utility(later: Array) -> Array:
-            return jnp.exp(-curvature * log_consumption(later))
+        def log_later(pair: tuple[Array, Array]) -> Array:
+            return log_consumption(rule.near(pair[0], resources(pair[1])))
 
         # Three loops, because XLA cannot vectorise the single loop into which it would fuse these steps.
         index = jax.lax.map(lambda shock: rule.nearest(resources(shock)), permanent)
-        later = jax.lax.map(lambda pair: rule.near(pair[0], resources(pair[1])), (index, permanent))
-        expected = jnp.outer(weights, chance).ravel() @ jax.lax.map(marginal_utility, later).reshape(
-            -1, points
-        )
+        marginal_utility = jnp.exp(-curvature * jax.lax.map(log_later, (index, permanent)))
+        expected = jnp.outer(weights, chance).ravel() @ marginal_utility.reshape(-1, points)
         return growth * jnp.exp(-jnp.log(patience * expected) / curvature), rule
 
     retired = p["retirement_intercept"] + p["retirement_slope"] * gross * assets
