@@ -76,9 +76,7 @@ def threshold_sums(
     def one(vector: Array) -> DualSums:
         jumps = jnp.zeros(count + 1, vector.dtype).at[rank].set(vector[width:])
         index = jnp.cumsum(jumps[::-1])[::-1][segment, None] + sum(vector[j] * dense[j] for j in range(width))
-        weighted = [weights * each for each in conjugate(jnp.where(weights > 0, index, 0))]
-        # Fused into the reduction below, the exponential does not vectorise in every version of XLA.
-        value, ratio, curvature = jax.lax.optimization_barrier(weighted)
+        value, ratio, curvature = (weights * each for each in conjugate(jnp.where(weights > 0, index, 0)))
         bent = [row * curvature for row in dense]
         by_tile = _tile_sums(
             [ratio, curvature, *bent, value, *(row * ratio for row in dense)]
