@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from importlib.metadata import version
@@ -13,9 +14,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # These emitters of XLA compile in less time. Later versions do not know the flag.
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Tracing leaves many lasting objects, which the collector would search again and again.
+gc.set_threshold(50_000)
 
-# The tests in these folders spend their time compiling small programs, not running them.
-BARELY_OPTIMISED = ("dynamic", "estimation", "inference", "runtime")
+# These tests spend their time compiling small programs, not running them.
+BARELY_OPTIMISED = ("calibration", "dynamic", "estimation", "inference", "runtime", "test_docs.py")
 
 settings.register_profile(
     "seeded",
@@ -30,12 +33,19 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "optimised: the test runs long enough to repay the compiler's effort")
+    # xdist would leave files with few tests to the end, and those are the slowest.
+    config.option.loadscopereorder = False
     # The workers and their child processes share compiled programs, for this run alone.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+
+
+def pytest_collection_modifyitems(items):
+    """The longest file starts first, so that the workers end together."""
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
 
 
 @pytest.hookimpl(tryfirst=True)

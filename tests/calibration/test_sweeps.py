@@ -19,6 +19,7 @@ def targets():
     }
 
 
+@pytest.mark.optimised
 def test_every_point_of_a_product_grid_is_an_estimate():
     grid = {"gamma": np.linspace(1, -1, 9), "beta": np.random.default_rng(0).uniform(0, 0.99, 70)}
     path = dj.sweep(CASE.fit(), grid, targets())
