@@ -1,7 +1,7 @@
 """Transition matrices with a known structure, as Lineax operators. Rows are today's states."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -93,15 +93,21 @@ class Banded(Transition):
         return self.diagonals.shape[1], self.diagonals.dtype
 
     def mv(self, vector: Float[Array, " states"]) -> Float[Array, " states"]:
-        # Padded once for all the diagonals, since XLA would keep a copy for each padding.
-        vector = jnp.asarray(vector)
-        before, states = max(-min(self.offsets), 0), len(vector)
-        padded = jax.lax.pad(vector, jnp.zeros((), vector.dtype), [(before, max(*self.offsets, 0), 0)])
-        terms = (
-            self.diagonals[k] * padded[before + offset : before + offset + states]
-            for k, offset in enumerate(self.offsets)
-        )
-        return reduce(jnp.add, terms)
+        return _banded_product(self.diagonals, self.offsets, jnp.asarray(vector))
+
+
+# An iterative solve traces this hundreds of times, so JAX keeps the trace.
+@partial(jax.jit, static_argnums=1)
+def _banded_product(
+    diagonals: Float[Array, "diagonals states"], offsets: tuple[int, ...], vector: Float[Array, " states"]
+) -> Float[Array, " states"]:
+    # Padded once for all the diagonals, since XLA would keep a copy for each padding.
+    before, states = max(-min(offsets), 0), len(vector)
+    padded = jax.lax.pad(vector, jnp.zeros((), vector.dtype), [(before, max(*offsets, 0), 0)])
+    terms = (
+        diagonals[k] * padded[before + offset : before + offset + states] for k, offset in enumerate(offsets)
+    )
+    return reduce(jnp.add, terms)
 
 
 class LowRank(Transition):
