@@ -24,9 +24,14 @@ def timed(arguments, cache):
 
 
 def test_second_run(figure, tmp_path):
+    """Of three pairs of runs, the one with the middle ratio is reported."""
     # This brings the libraries into the system's file cache, which would otherwise flatter the ratio.
     timed(["check", "bus"], tmp_path / "other cache")
-    first, second = (timed(["run", "bus", "--out", tmp_path / out], tmp_path / "cache") for out in "12")
+    pairs = [
+        [timed(["run", "bus", "--out", tmp_path / out], tmp_path / f"cache {turn}") for out in "12"]
+        for turn in range(3)
+    ]
+    first, second = sorted(pairs, key=lambda pair: pair[1]["end"] / pair[0]["end"])[1]
     for run, times in (("first", first), ("second", second)):
         figure(f"ddcjax run bus, {run} run, until the estimates", times["estimates"], "s")
         figure(f"ddcjax run bus, {run} run, until Table 1 and the 10,000-point sweep", times["sweep"], "s")

@@ -17,6 +17,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from functools import cache
 from itertools import count
 from typing import Any, NamedTuple
@@ -40,12 +41,17 @@ _received: dict[str, Task] = {}
 _receiving = threading.Lock()
 
 
-class Request(NamedTuple):
+@dataclass(frozen=True)
+class Request:
     key: str
     # Dask would answer a request that equals an earlier one from its memory.
     serial: int
     spans: list[Span]
     packed: tuple[str, bytes] | None
+
+    def __dask_tokenize__(self) -> tuple[str, int]:
+        """Without this, Dask names a request by hashing the whole task as text."""
+        return self.key, self.serial
 
 
 class Reply(NamedTuple):

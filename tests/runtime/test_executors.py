@@ -8,6 +8,7 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 
 import numpy as np
 import pytest
+from dask.base import tokenize
 
 import ddcjax as dj
 from ddcjax.runtime import executors, shipping
@@ -123,3 +124,10 @@ def test_an_absent_scheduler_is_named():
             pass
     with pytest.raises(dj.InputError, match="must look like"), executors.connected(" "):
         pass
+
+
+def test_dask_names_a_request_without_reading_its_task():
+    first, attached = (executors.Request("key", 0, [(0, 1)], packed) for packed in (None, ("a", b"task")))
+    others = [executors.Request("key", 1, [(0, 1)], None), executors.Request("other", 0, [(0, 1)], None)]
+    assert tokenize(first) == tokenize(attached)
+    assert len({tokenize(each) for each in (first, *others)}) == 3
