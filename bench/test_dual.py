@@ -227,20 +227,29 @@ def test_kernels_against_their_floors(figure, general):
     figure("floor, matrix product", flops / 1e9, "GF/s")
     figure("floor, exponentials", exponentials / 1e9, "G/s")
 
-    def floor(operations, *inputs):
-        flat = jnp.concatenate([each.ravel() for each in inputs])
-        return max(operations / flops + draws / exponentials, fastest(jax.jit(jnp.sum), flat))
+    def over_floor(kernel, operations, *inputs):
+        flat, read = jnp.concatenate([each.ravel() for each in inputs]), jax.jit(jnp.sum)
+        arithmetic = operations / flops + draws / exponentials
+        # Taking turns exposes both to the same load.
+        return np.median([fastest(kernel) / max(arithmetic, fastest(read, flat)) for _ in range(9)])
 
     draws, size = len(problem.sample.points.weights), table.size
-    figure("floor, reading the table", table.rows.nbytes / floor(0, table.rows) / 1e9, "GB/s")
+    figure(
+        "floor, reading the table",
+        table.rows.nbytes / fastest(jax.jit(jnp.sum), table.rows.ravel()) / 1e9,
+        "GB/s",
+    )
     coefficients, inputs = jnp.full(size, 0.01), (table.rows, table.weights)
     for name, hessian in (("value and gradient", False), ("with its Hessian", True)):
-        spent = fastest(integrals.shared_sums, Hybrid(), coefficients, *inputs, hessian)
+        kernel = functools.partial(integrals.shared_sums, Hybrid(), coefficients, *inputs, hessian)
         # The Hessian is symmetric, so only half of its products count.
-        least = floor(draws * size * (4 + hessian * (size + 1)), *inputs)
-        figure(f"dual kernel, {name}, time over its floor", spent / least, "x", at_most=3)
+        ratio = over_floor(kernel, draws * size * (4 + hessian * (size + 1)), *inputs)
+        figure(f"dual kernel, {name}, time over its floor", ratio, "x", at_most=3)
     problem = profile(sorted_path=True)
     segments = problem.base_table(problem.start).segments
-    spent, width = fastest(integrals.sorted_sums, Hybrid(), coefficients, segments), len(segments.dense)
-    least = floor(draws * width * (width + 7), segments.dense, segments.weights)
-    figure("threshold kernel, time over its floor", spent / least, "x", at_most=3)
+    kernel, width = (
+        functools.partial(integrals.sorted_sums, Hybrid(), coefficients, segments),
+        len(segments.dense),
+    )
+    ratio = over_floor(kernel, draws * width * (width + 7), segments.dense, segments.weights)
+    figure("threshold kernel, time over its floor", ratio, "x", at_most=3)
