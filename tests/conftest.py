@@ -11,9 +11,11 @@ import ddcjax  # noqa: F401  (turns on 64-bit floats)
 
 # Two workers have a core each, and BLAS's idle threads would spin on both.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# These emitters of XLA compile in less time. Later versions do not know the flag.
+# XLA then compiles in less processor time. Later versions do not know the first flag.
 if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 # Tracing leaves many lasting objects, which the collector would search again and again.
 gc.set_threshold(50_000)
 
