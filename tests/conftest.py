@@ -50,6 +50,11 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name != "test_docs.py")
 
 
+def pytest_sessionfinish():
+    # Collecting every trace on the way out takes so long that xdist interrupts the worker.
+    gc.freeze()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     import jax
