@@ -20,7 +20,8 @@ from jaxtyping import UInt32
 
 from ddcjax.errors import InputError
 from ddcjax.runtime.devices import Arrays, Span
-from ddcjax.runtime.storage import as_path, created, library_versions, opened, why_unwritable
+from ddcjax.runtime.storage import created, library_versions, opened
+from ddcjax.runtime.writing import as_path, why_unwritable
 
 # Larger results are mapped from the file, and not read.
 _MOST_BYTES_READ = 16e6

@@ -4,15 +4,12 @@ import importlib
 import importlib.metadata
 import io
 import json
-import os
 import pkgutil
 import platform
 import re
-import shutil
-import uuid
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -24,42 +21,13 @@ import numpy as np
 import ddcjax
 from ddcjax.errors import InputError
 from ddcjax.runtime.results import KINDS, Result
+from ddcjax.runtime.writing import as_path, replacing
 
 FORMAT, FORMAT_VERSION = "ddcjax", 1
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "h5py")
 # A kind of result is registered when its module is imported. A file never says what to import.
 _PACKAGES = ("estimation", "calibration", "inference", "distribution", "dynamic", "models", "study")
 _UNSTORABLE_TEXT = re.compile("[\0\ud800-\udfff]")
-
-
-def as_path(path: Any, what: str = "path") -> Path:
-    """The file that `path` names, past any links."""
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise InputError(f"{what} must be the name of a file, such as 'run.h5', not {path!r:.60}.")
-    return Path(os.path.realpath(Path(path).expanduser()))
-
-
-def why_unwritable(path: Path, error: OSError) -> str:
-    return f"Cannot write {path}: {os.strerror(error.errno) if error.errno else error}."
-
-
-@contextmanager
-def replacing(path: str | Path) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` only if the block ends without an error."""
-    path = as_path(path)
-    scratch = path.parent / f".{uuid.uuid4().hex}.part"
-    try:
-        yield scratch
-        with open(scratch, "rb+") as file:
-            os.fsync(file.fileno())
-        if path.is_file():
-            shutil.copymode(path, scratch)
-        os.replace(scratch, path)
-    except OSError as error:
-        raise InputError(f"{why_unwritable(path, error)} Any earlier file there is unchanged.") from error
-    finally:
-        with suppress(OSError):
-            scratch.unlink()
 
 
 def library_versions() -> dict[str, str]:

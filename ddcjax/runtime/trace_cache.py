@@ -12,7 +12,6 @@ import os
 import pickle
 import sys
 import types
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -24,6 +23,8 @@ import jax
 
 import ddcjax
 import ddcjax_kernels
+from ddcjax.errors import InputError
+from ddcjax.runtime.writing import replacing
 
 _OURS = (ddcjax, ddcjax_kernels)
 _LIBRARIES = ("jax", "jaxlib", "equinox", "lineax", "optimistix", "jaxopt", "numpy", "scipy")
@@ -116,17 +117,14 @@ class TraceCache:
         return None if key is None else self.folder / f"{hashlib.sha256(key).hexdigest()}.trace"
 
     def _write(self, path: Path, content: bytes) -> None:
-        scratch = path.with_name(f"{uuid.uuid4().hex}.part")
-        with suppress(OSError):
+        with suppress(OSError, InputError):
             # An upgrade during a run would file new code under the digest of the old.
             if _source_digest() != self.source:
                 return
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            scratch.write_bytes(hashlib.sha256(content).digest() + content)
-            scratch.replace(path)
+            with replacing(path) as scratch:
+                scratch.write_bytes(hashlib.sha256(content).digest() + content)
             self._trim()
-        with suppress(OSError):
-            scratch.unlink()
 
     def _trim(self) -> None:
         """Remove the programs that have gone unused the longest."""

@@ -10,7 +10,8 @@ from os import PathLike
 from pathlib import Path
 
 from ddcjax.errors import InputError
-from ddcjax.runtime.storage import load, replacing, save, why_unwritable
+from ddcjax.runtime.storage import load, save
+from ddcjax.runtime.writing import replacing, why_unwritable
 from ddcjax.study.gallery import Gallery
 from ddcjax.study.results import StudyResults
 
