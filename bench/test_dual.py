@@ -247,9 +247,7 @@ def test_kernels_against_their_floors(figure, general):
         figure(f"dual kernel, {name}, time over its floor", ratio, "x", at_most=3)
     problem = profile(sorted_path=True)
     segments = problem.base_table(problem.start).segments
-    kernel, width = (
-        functools.partial(integrals.sorted_sums, Hybrid(), coefficients, segments),
-        len(segments.dense),
-    )
+    kernel = functools.partial(integrals.sorted_sums, Hybrid(), coefficients, segments)
+    width = len(segments.dense)
     ratio = over_floor(kernel, draws * width * (width + 7), segments.dense, segments.weights)
     figure("threshold kernel, time over its floor", ratio, "x", at_most=3)

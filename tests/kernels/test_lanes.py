@@ -66,6 +66,8 @@ def test_lanes_last_equals_vmap(name):
 @pytest.mark.parametrize("vectorise", [False, True])
 def test_groups_past_the_count_are_skipped(vectorise):
     points = np.arange(24.0).reshape(12, 2)
-    found = by_point(map_in_groups(lambda x: x + x @ x, (points,), 4, jnp.array(5), vectorise), vectorise)
+    found = map_in_groups(lambda x: (1 + x @ x, x + x @ x), (points,), 4, jnp.array(5), vectorise)
+    scalars, vectors = (by_point(each, vectorise) for each in found)
+    np.testing.assert_array_equal(scalars, np.where(np.arange(12) < 8, 1 + (points**2).sum(axis=1), 0))
     expected = points + (points**2).sum(axis=1, keepdims=True)
-    np.testing.assert_array_equal(found, np.where(np.arange(12)[:, None] < 8, expected, 0))
+    np.testing.assert_array_equal(vectors, np.where(np.arange(12)[:, None] < 8, expected, 0))
