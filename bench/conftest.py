@@ -3,6 +3,8 @@
 import json
 import os
 import platform
+import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -11,12 +13,26 @@ import ddcjax  # noqa: F401  (turns on 64-bit floats)
 from bench import bus_arrays, peer_ruspy
 
 FIGURES = []
+TUNING = re.compile(r".*_NUM_THREADS|XLA_FLAGS|JAX_(COMPILATION|PERSISTENT)_CACHE.*")
 
 
 def pytest_addoption(parser):
+    parser.addoption("--iskhakov", type=Path, help="a checkout of github.com/fediskhakov/MPECvsNFXP")
     parser.addoption("--ruspy", type=Path, help="a checkout of github.com/OpenSourceEconomics/ruspy")
     parser.addoption("--jorgensen", type=Path, help="a checkout of github.com/ThomasHJorgensen/Sensitivity")
+    parser.addoption("--points", type=int, default=10_000, help="the size of the sweeps in test_workloads.py")
     parser.addoption("--figures", type=Path, help="write the figures to this JSON file")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def default_settings():
+    if found := sorted(filter(TUNING.fullmatch, os.environ)):
+        pytest.exit(f"Benchmarks run with a user's default settings. Unset {', '.join(found)}.", returncode=4)
+
+
+@pytest.fixture(scope="session")
+def points(request):
+    return request.config.getoption("--points")
 
 
 def _checkout(request, option):
@@ -24,6 +40,14 @@ def _checkout(request, option):
     if path is None:
         pytest.skip(f"give {option} PATH")
     return path.resolve()
+
+
+@pytest.fixture(scope="session")
+def iskhakov_path(request):
+    path = _checkout(request, "--iskhakov")
+    if shutil.which("octave-cli") is None:
+        pytest.skip("install Octave")
+    return path
 
 
 @pytest.fixture(scope="session")

@@ -25,6 +25,24 @@ def seconds(call):
     return time.perf_counter() - start
 
 
+def warm_seconds(call):
+    """The seconds and the result of a long call. It is made again if a twentieth of it went on compiling."""
+    compiling = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            compiling.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    for _ in range(2):
+        start, result = time.perf_counter(), call()
+        taken = time.perf_counter() - start
+        if sum(compiling) < taken / 20:
+            break
+    jax.monitoring.unregister_event_duration_listener(listen)
+    return taken, result
+
+
 def cold_and_warm(benchmark, call, rounds=5):
     """Seconds for the first call, which compiles, and the median of the later ones."""
     cold = seconds(call)

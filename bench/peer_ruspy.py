@@ -14,13 +14,20 @@ from bench import bus_arrays
 METHODS = ("BFGS", "L-BFGS-B")
 
 
-def estimator(path):
-    """A function from (beta, start, method) to the estimates. Reading and set-up are done once, here."""
-    sys.path.insert(0, str(path))
+def read_frame():
+    return (
+        pd.DataFrame(bus_arrays.read_rows())
+        .rename(columns={"replace": "decision"})
+        .set_index(["bus", "month"])
+    )
+
+
+def estimator(path, frame):
+    """A function from (beta, start, method) to the estimates. The increments are estimated once, here."""
+    if str(path) not in sys.path:
+        sys.path.insert(0, str(path))
     from ruspy.estimation.criterion_function import get_criterion_function
 
-    frame = pd.DataFrame(bus_arrays.read_rows()).rename(columns={"replace": "decision"})
-    frame = frame.set_index(["bus", "month"])
     model = {"discount_factor": 0.9999, "num_states": 90, "maint_cost_func": "linear", "cost_scale": 1e-3}
     functions, _ = get_criterion_function({"model_specifications": model, "method": "NFXP"}, frame)
 
@@ -41,7 +48,7 @@ class WarmFits(NamedTuple):
 
 def warm_fits(path, betas):
     """BFGS's estimates and each minimiser's mean seconds per fit, started from the next grid point's estimate."""
-    estimate, seconds, found = estimator(path), {method: [] for method in METHODS}, []
+    estimate, seconds, found = estimator(path, read_frame()), {method: [] for method in METHODS}, []
     start = np.array([7.6, 71.5])
     for beta in betas:
         start = estimate(beta - 1e-4, start, "BFGS")
@@ -54,5 +61,21 @@ def warm_fits(path, betas):
     return WarmFits(betas, np.array(found), {method: np.mean(each) for method, each in seconds.items()})
 
 
+def resampled_fits(path, picks, start):
+    """The estimates on each row of `picks`, which are positions of buses, and the mean seconds of one.
+
+    The time covers the increments and the search from `start`, but not the assembly of the resampled frame.
+    """
+    frame, found, seconds = read_frame(), [], []
+    buses = [rows.droplevel("bus") for _, rows in frame.groupby("bus")]
+    estimator(path, frame)(0.9999, start, "BFGS")  # Numba compiles.
+    for row in picks:
+        resample = pd.concat([buses[each] for each in row], keys=range(len(row)), names=["bus"])
+        began = time.perf_counter()
+        found.append(estimator(path, resample)(0.9999, start, "BFGS"))
+        seconds.append(time.perf_counter() - began)
+    return np.array(found), np.mean(seconds)
+
+
 def one_fit(path):
-    return estimator(path)(0.9999, bus_arrays.START, "BFGS").tolist()
+    return estimator(path, read_frame())(0.9999, bus_arrays.START, "BFGS").tolist()

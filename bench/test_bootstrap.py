@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ddcjax as dj
+from bench import bus_arrays, peer_ruspy
 from bench.floors import cpu_seconds, newton_step
 from bench.measure import cold_and_warm, in_fresh_process, seconds
 from ddcjax.models import bus
@@ -27,14 +28,20 @@ def fit(public_data):
     return fit_by_bus(public_data)
 
 
-def test_against_ruspy(benchmark, figure, fit, ruspy_seconds_per_fit):
+def test_against_ruspy(benchmark, figure, fit, ruspy_path):
+    """ruspy is given the first 20 of our resamples, and starts from the estimates on the whole sample."""
     cold, warm = cold_and_warm(benchmark, lambda: dj.bootstrap(fit, replicates=REPLICATES))
-    assert dj.bootstrap(fit, replicates=REPLICATES).converged.all()
+    draws, buses = dj.bootstrap(fit, replicates=REPLICATES), len(set(bus_arrays.read_rows()["bus"]))
+    assert draws.converged.all()
+    picks = np.random.default_rng(np.random.SeedSequence(0, spawn_key=(0,))).integers(buses, size=(20, buses))
+    theirs, each = peer_ruspy.resampled_fits(
+        ruspy_path, picks, np.array([fit.params["RC"], fit.params["MC"]])
+    )
+    np.testing.assert_allclose(np.c_[draws.value["RC"], draws.value["MC"]][: len(picks)], theirs, rtol=1e-4)
     figure("bootstrap, 10,000 replicates, first call", cold, "s")
     figure("bootstrap, 10,000 replicates, warm", warm, "s")
-    figure(
-        "bootstrap, speed over ruspy per fit", ruspy_seconds_per_fit * REPLICATES / warm, "x", at_least=1500
-    )
+    figure("ruspy, per resample", 1e3 * each, "ms")
+    figure("bootstrap, speed over ruspy per resample", each * REPLICATES / warm, "x", at_least=1500)
 
 
 def test_against_its_floor(figure, fit):

@@ -17,10 +17,11 @@ from scipy.special import expit
 
 import ddcjax as dj
 from bench.measure import cold_and_warm, in_fresh_process, seconds
-from ddcjax.distribution import Normalisation, Thresholds, integrals
+from ddcjax.distribution import Normalisation, Thresholds
 from ddcjax.distribution.divergences import Hybrid
-from ddcjax.distribution.inner import Budget, largest_mean, least_divergence
-from ddcjax.distribution.moment_search import MomentSearch
+from ddcjax.distribution.moments import integrals
+from ddcjax.distribution.moments.inner import Budget, largest_mean, least_divergence
+from ddcjax.distribution.moments.search import MomentSearch
 
 DELTAS = (0.01, 0.1, 1.0, None)
 # Replacement probabilities like the bus model's, with cutoffs a little off so that the base does not fit.

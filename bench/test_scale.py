@@ -11,7 +11,7 @@ import ddcjax as dj
 from bench.bus_fit import fit_arrays
 from bench.measure import in_fresh_process, seconds
 from bench.test_sweep import TARGETS
-from ddcjax.runtime.executors import connected
+from ddcjax.runtime.parallel.executors import connected
 from tests import large_models
 
 # Wear and two persistent market conditions. The Kronecker model grows by a third condition. That would

@@ -1,15 +1,13 @@
-"""The 10,000-point sweep of the bus model, passed as plain arrays, beside ruspy, econirl and NumPy."""
+"""The 10,000-point sweep of the bus model, passed as plain arrays, beside two peers and NumPy."""
 
 import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import ddcjax as dj
-from bench import bus_arrays, floors
+from bench import bus_arrays, floors, peer_iskhakov
 from bench.bus_arrays import BETAS, STATES
 from bench.bus_fit import fit_arrays
 from bench.measure import cold_and_warm, in_fresh_process, seconds
@@ -52,6 +50,23 @@ def per_point(fit, figure):
     figure("sweep, 10,000 points, first call", cold, "s")
     figure("sweep, 10,000 points, warm", warm, "s")
     return warm / len(BETAS)
+
+
+def test_against_iskhakov(figure, iskhakov_path, fit, per_point):
+    """A fit that fails runs to the limit of iterations. Counting its time would flatter us."""
+    path, rows = sweep(fit), np.arange(250, len(BETAS), 500)
+    betas, neighbours = BETAS[rows], BETAS[rows - 1]
+    peer = peer_iskhakov.warm_fits(iskhakov_path, betas, neighbours, estimates(path, neighbours))
+    np.testing.assert_allclose(peer.criteria, path.criterion[rows - 1], rtol=1e-9)
+    converged = peer.converged.astype(bool)
+    each, gap = peer.seconds[converged].mean(), np.abs(peer.estimates / estimates(path, betas) - 1)[converged]
+    assert gap.max() < 1e-2
+    figure("Iskhakov et al., per warm-started fit that converges", 1e3 * each, "ms")
+    figure("Iskhakov et al., largest relative gap from our estimates in those", gap.max())
+    figure(
+        f"Iskhakov et al., failures in {len(betas)}, at beta = {betas[~converged].round(3)}", sum(~converged)
+    )
+    figure("sweep, speed over Iskhakov et al. per fit", each / per_point, "x")
 
 
 def test_against_ruspy(figure, fit, per_point, ruspy_fits, ruspy_seconds_per_fit):
@@ -108,22 +123,3 @@ def test_against_numpy(figure, fit, per_point):
     np.testing.assert_allclose(found, estimates(path, betas), rtol=1e-7)
     figure("plain NumPy, per warm-started fit", 1e3 * each, "ms")
     figure("sweep, speed over plain NumPy per fit", each / per_point, "x")
-
-
-def test_against_econirl(figure, fit, per_point):
-    """econirl takes no start, so its second fit is timed: all that it compiles has been compiled."""
-    econirl = pytest.importorskip("econirl")
-    rows, found = bus_arrays.read_rows(), []
-    utility = econirl.RewardSpec(jnp.asarray(bus_arrays.features()), ["RC", "MC"])
-    columns = {"state": "state", "action": "replace", "id": "bus"}
-
-    def estimate():
-        peer = econirl.NFXP(STATES, 2, 0.95, utility=utility, se_method="asymptotic")
-        found.append(
-            peer.fit(pd.DataFrame(rows).dropna(), **columns, transitions=bus_arrays.transitions(rows)).params_
-        )
-
-    each = [seconds(estimate) for _ in range(2)][1]
-    np.testing.assert_allclose([[found[1]["RC"], found[1]["MC"]]], estimates(sweep(fit), [0.95]), rtol=1e-2)
-    figure("econirl, per fit", each, "s")
-    figure("sweep, speed over econirl per fit", each / per_point, "x")

@@ -5,10 +5,10 @@ from . import estimation as estimation
 from . import inference as inference
 from . import models as models
 from . import study as study
-from .calibration.breakdown_frontier import breakdown as breakdown
-from .calibration.intervals import interval_bounds as interval_bounds
-from .calibration.local import sensitivity as sensitivity
-from .calibration.monotone import monotonicity as monotonicity
+from .calibration.box.breakdown_frontier import breakdown as breakdown
+from .calibration.box.intervals import interval_bounds as interval_bounds
+from .calibration.local.sensitivity import sensitivity as sensitivity
+from .calibration.monotonicity.monotone import monotonicity as monotonicity
 from .calibration.sweeps import sweep as sweep
 from .data import Counts as Counts
 from .data import Panel as Panel
@@ -19,7 +19,7 @@ from .distribution import indicator as indicator
 from .dynamic import shocks as shocks
 from .dynamic import transitions as transitions
 from .dynamic.counterfactual import Counterfactual as Counterfactual
-from .dynamic.finite_horizon import FiniteHorizon as FiniteHorizon
+from .dynamic.finite_horizon.model import FiniteHorizon as FiniteHorizon
 from .dynamic.model import Model as Model
 from .dynamic.simulation import simulate as simulate
 from .dynamic.solution import solve as solve
@@ -28,21 +28,22 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .errors import ValidityWarning as ValidityWarning
-from .estimation.ccp import CCP as CCP
 from .estimation.fit import Fit as Fit
 from .estimation.fitting import estimate as estimate
-from .estimation.forward_simulation import ForwardSimulation as ForwardSimulation
-from .estimation.full_likelihood import FullLikelihood as FullLikelihood
-from .estimation.gmm import GMM as GMM
-from .estimation.mixture import Mixture as Mixture
-from .estimation.mpec import MPEC as MPEC
-from .estimation.nfxp import NFXP as NFXP
-from .estimation.npl import NPL as NPL
+from .estimation.gmm.estimator import GMM as GMM
+from .estimation.likelihood.full_likelihood import FullLikelihood as FullLikelihood
+from .estimation.likelihood.mpec import MPEC as MPEC
+from .estimation.likelihood.nfxp import NFXP as NFXP
+from .estimation.likelihood.profile import profile_likelihood as profile_likelihood
+from .estimation.mixture.estimator import Mixture as Mixture
 from .estimation.problem import Problem as Problem
-from .estimation.profile import profile_likelihood as profile_likelihood
+from .estimation.two_step.ccp import CCP as CCP
+from .estimation.two_step.forward_simulation import ForwardSimulation as ForwardSimulation
+from .estimation.two_step.npl import NPL as NPL
 from .inference import bootstrap as bootstrap
 from .inference import monte_carlo as monte_carlo
-from .runtime.storage import load as load
-from .runtime.storage import save as save
+from .runtime.compilation.program_cache import keep_programs as keep_programs
+from .runtime.storage.result_files import load as load
+from .runtime.storage.result_files import save as save
 
 __version__: str

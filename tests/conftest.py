@@ -9,8 +9,6 @@ from hypothesis import HealthCheck, settings
 
 import ddcjax  # noqa: F401  (turns on 64-bit floats)
 
-# Two workers have a core each, and BLAS's idle threads would spin on both.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # XLA then compiles in less processor time. Later versions do not know the first flag.
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
@@ -35,6 +33,7 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "optimised: the test runs long enough to repay the compiler's effort")
+    config.addinivalue_line("markers", "a100: needs JAX's CUDA plugin, but no GPU; .ci/newest runs these")
     # xdist would leave files with few tests to the end, and those are the slowest.
     config.option.loadscopereorder = False
     # The workers and their child processes share compiled programs, for this run alone.
@@ -45,8 +44,11 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 
 
-def pytest_collection_modifyitems(items):
-    """The longest file starts first, so that the workers end together."""
+def pytest_collection_modifyitems(config, items):
+    """The tests for an A100 run only by name. The longest file starts first, so that the workers end together."""
+    if "a100" not in config.option.markexpr:
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("a100")])
+        items[:] = [item for item in items if not item.get_closest_marker("a100")]
     items.sort(key=lambda item: item.path.name != "test_docs.py")
 
 

@@ -33,7 +33,12 @@ def run_commands(text):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=() if page.stem == "tutorial" else pytest.mark.slow)
+        for page in PAGES
+        if "```" in page.read_text()
+    ],
 )
 def test_code_blocks_run(page, public_data, tmp_path, monkeypatch):
     shutil.copy(public_data / "rust" / "group4_panel.csv", tmp_path)

@@ -12,11 +12,15 @@ from jaxtyping import Bool, Float
 
 from ddcjax.calibration.derivatives import Derivatives, elasticities, semi_elasticities
 from ddcjax.errors import InputError, require_known
+from ddcjax.estimation.batch.anchors import GridTask, find_anchors
+from ddcjax.estimation.batch.branch_ends import end_note, fitted_to_store, warn_of_ends
+from ddcjax.estimation.batch.continuation import Continuation
+from ddcjax.estimation.batch.grids import Grid
+from ddcjax.estimation.batch.reestimation import Reestimator
+from ddcjax.estimation.batch.store_identity import store_identity
 from ddcjax.estimation.fit import Fit, require_fit
-from ddcjax.estimation.grids import Grid, GridTask, find_anchors
-from ddcjax.estimation.reestimation import Reestimator
-from ddcjax.runtime.blocks import check_options, run_blocks
 from ddcjax.runtime.packing import Packing, Params
+from ddcjax.runtime.parallel.blocks import check_options, run_blocks
 from ddcjax.runtime.results import Result
 from ddcjax.runtime.tracing import digest
 
@@ -40,6 +44,8 @@ class Sweep(Result):
         converged: Whether the point meets the first-order conditions at a strict minimum.
         at_bound: Whether a bound is active. Derivatives and standard errors are then NaN.
         fixed: The fit's own fixed parameters.
+        past_end: Whether the fit's branch ends on the way to the point, which then holds another solution.
+        branch_ends: Where it ends, with a column per varied parameter, nearest to the fit first.
     """
 
     kind = "sweep"
@@ -53,6 +59,8 @@ class Sweep(Result):
     at_bound: Bool[np.ndarray, "*grid"]
     fixed: Params
     errors: str = eqx.field(static=True)
+    past_end: Bool[np.ndarray, "*grid"] | None = None
+    branch_ends: Float[np.ndarray, "ends varied"] | None = None
 
     @property
     def semi_elasticity(self) -> Derivatives:
@@ -92,6 +100,8 @@ class Sweep(Result):
         columns = {label: array[places] for label, array in self._columns(arrays).items()}
         frame = pd.DataFrame(columns, index.get_level_values(0) if len(axes) == 1 else index)
         frame.insert(frame.shape[1], "converged", self.converged[places], allow_duplicates=True)
+        if self.past_end is not None and self.past_end.any():
+            frame.insert(frame.shape[1], "past end", self.past_end[places], allow_duplicates=True)
         return frame
 
     def to_frame(self) -> "pd.DataFrame":
@@ -112,6 +122,7 @@ class Sweep(Result):
         failed, bounded = np.sum(~self.converged), np.sum(self.at_bound)
         notes = [f"{failed:,} points did not converge and hold NaN." if failed else "Every point converged."]
         notes += [f"A bound is active at {bounded:,} points."] * bool(bounded)
+        notes += end_note(self.branch_ends, self.grid, self.past_end, "points")
         return notes + [f"{_PRINTED_ROWS} rows are shown; to_frame() has all."] * (
             self.converged.size > _PRINTED_ROWS
         )
@@ -121,7 +132,7 @@ class Sweep(Result):
 
         By default the first twelve targets are drawn.
         """
-        from ddcjax.runtime.figures import panels
+        from ddcjax.runtime.display.figures import panels
 
         varied = {label: values for label, values in self.grid.items() if len(values) > 1} or dict(
             [*self.grid.items()][:1]
@@ -182,19 +193,25 @@ def sweep(
     points, errors = Grid.of(fit, grid), fit.error_kind(errors)
     reestimator = Reestimator(fit, targets, errors=errors)
     fingerprint = digest(reestimator.fingerprint, points.positions, points.axes)
-    check_options(store, fingerprint, points.size, executor)
-    task = GridTask(reestimator, points, find_anchors(reestimator, points))
+    identity = store_identity(
+        store, fit, reestimator.packing, fingerprint, "sweep", errors, [*grid], points.axes
+    )
+    check_options(store, identity, points.size, executor)
+    continuation = Continuation(reestimator, points.positions, points.axes)
+    task = fitted_to_store(GridTask(points, find_anchors(continuation, points)), store)
     found = run_blocks(
         task,
         points.size,
-        reestimator.block,
+        lambda: reestimator.block,
         label="Re-estimating",
-        identity=fingerprint,
+        identity=identity,
         store=store,
         executor=executor,
         progress=progress,
     )
     reestimator.warn_of_failures(found, "grid points")
+    ends = continuation.ends(found["end"]) if "end" in found else None
+    warn_of_ends(end_note(ends, grid, found.get("past_end"), "grid points"))
     found = {name: array.reshape(points.shape + array.shape[1:]) for name, array in found.items()}
     packing = reestimator.packing
     return Sweep(
@@ -207,5 +224,7 @@ def sweep(
         at_bound=found["at_bound"],
         fixed=fit.fixed,
         errors=errors,
+        past_end=found.get("past_end"),
+        branch_ends=ends,
         fingerprint=fingerprint,
     )

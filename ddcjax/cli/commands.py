@@ -11,8 +11,8 @@ import typer
 
 import ddcjax
 from ddcjax.cli.cache import keeping_programs
-from ddcjax.errors import InputError
-from ddcjax.study.messages import collecting, for_readers
+from ddcjax.errors import ConvergenceError, InputError
+from ddcjax.study.spec.messages import collecting, for_readers
 
 app = typer.Typer(
     add_completion=False,
@@ -34,11 +34,8 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings 
 
 def say(text: str, *, error: bool = False) -> None:
     """Print text that may come from a user's file, and so must not steer the terminal."""
-    print(
-        re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text),
-        file=sys.stderr if error else sys.stdout,
-        flush=True,
-    )
+    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
+    print(text, file=sys.stderr if error else sys.stdout, flush=True)
 
 
 def _say_facts(facts: Mapping[str, str]) -> None:
@@ -96,7 +93,7 @@ def new(
     quiet: Quiet = False,
 ) -> None:
     """Write a commented study file to edit."""
-    from ddcjax.study.drafting import write_study
+    from ddcjax.study.draft.writing import write_study
 
     pairs = [setting.partition("=") for setting in settings or []]
     if wrong := [key for key, _, value in pairs if not value]:
@@ -138,17 +135,17 @@ def run(
 ) -> None:
     """Estimate a study, run its analyses and write its report.
 
-    Writes results.h5, summary.json, report.html, tables/ and figures/. A run that fails leaves earlier
-    results as they were. A study that names a Python file runs that file.
+    Writes results.h5, summary.json, report.html, tables/ and figures/. A run that fails or is interrupted
+    keeps what finished, and leaves earlier results as they were. A study that names a Python file runs that
+    file.
     """
-    from ddcjax.study.findings import findings
-    from ddcjax.study.gallery import in_background
-    from ddcjax.study.output import check_folder
+    from ddcjax.study.report.gallery import in_background
+    from ddcjax.study.report.output import RESULTS, check_folder, spare_folder
 
     context.with_resource(keeping_programs())
     plan = ddcjax.study.check(study, data=data)
     out = (out or Path("results", plan.source.path.stem)).expanduser()
-    check_folder(out)
+    check_folder(out, plan.stores)
 
     def show(name: str, result: object) -> None:
         target = plan.subjects.get(name)
@@ -159,15 +156,36 @@ def run(
     with ExitStack() as stack:
         executor = None
         if scheduler is not None:
-            from ddcjax.runtime.executors import connected
+            from ddcjax.runtime.parallel.executors import connected
 
             executor = stack.enter_context(connected(scheduler))
         gallery = stack.enter_context(in_background())
-        found = ddcjax.study.run(plan, executor=executor, progress=False if quiet else None, show=show)
-        ddcjax.study.write(found, out, gallery=gallery)
+        failure = None
+        try:
+            found = ddcjax.study.run(plan, executor=executor, progress=False if quiet else None, show=show)
+        except BaseException as error:
+            if not isinstance(finished := getattr(error, "results", None), ddcjax.study.StudyResults):
+                raise
+            found, failure = finished, error
+        if found.failures and (out / RESULTS).exists():
+            out = spare_folder(out, "incomplete")
+        try:
+            ddcjax.study.write(found, out, gallery=gallery)
+        except KeyboardInterrupt as error:
+            _say_warnings(getattr(error, "__notes__", ()))
+            raise
+    wrote = f"Wrote results.h5, summary.json and report.html in {out}"
+    if found.failures:
+        wrote += f". They are incomplete, and lack: {', '.join(found.failures)}."
     if not quiet:
-        say("\n\n".join([*findings(found), f"Wrote results.h5, summary.json and report.html in {out}"]))
-    _say_warnings(found.warnings)
+        say("\n\n".join([*found.findings(), wrote]))
+    _say_warnings([*found.warnings, *[wrote] * (quiet and bool(found.failures))])
+    if isinstance(failure, InputError | ConvergenceError):
+        # Every failure gets a line, and the first sets the exit code.
+        for name, reason in list(found.failures.items())[1:]:
+            say(f"error: {name} failed too: {' '.join(reason.splitlines())}", error=True)
+    if failure is not None:
+        raise failure
 
 
 @app.command()
@@ -182,7 +200,7 @@ def report(
     quiet: Quiet = False,
 ) -> None:
     """Draw the report, tables and figures again from stored results."""
-    from ddcjax.study.output import read
+    from ddcjax.study.report.output import read
 
     found, results = read(results), results.expanduser()
     out = out or (results if results.is_dir() else results.parent)
@@ -194,7 +212,7 @@ def report(
 @app.command()
 def devices() -> None:
     """Show the devices that sweeps and bootstraps will use."""
-    from ddcjax.runtime.devices import describe_devices
-    from ddcjax.runtime.tables import to_text
+    from ddcjax.runtime.display.tables import to_text
+    from ddcjax.runtime.parallel.devices import describe_devices
 
     say(to_text(describe_devices().dropna(axis="columns", how="all")))

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ddcjax._collector import collector_paused
-from ddcjax.runtime.cores import cores
+from ddcjax.runtime.parallel.cores import cores
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
-BLOCK_ROWS = 2**18
+CHUNK_ROWS = 2**18
 # Parts of the work hold the interpreter's lock, so more threads would only queue for it.
 _MOST_THREADS = 8
 
@@ -35,17 +35,19 @@ def zeros(length: int, dtype: Any) -> np.ndarray:
     return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype)
 
 
-def blocks(length: int) -> list[slice]:
+def chunks(length: int) -> list[slice]:
     """Runs of rows whose temporaries stay in cache."""
-    return [slice(start, min(start + BLOCK_ROWS, length)) for start in range(0, length, BLOCK_ROWS)]
+    return [slice(start, min(start + CHUNK_ROWS, length)) for start in range(0, length, CHUNK_ROWS)]
 
 
-def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def in_threads(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
     """`function` of each item. Items are begun in order, so one may wait for an earlier one."""
     if len(items) < 2:
         return list(map(function, items))
     with collector_paused(), ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
-        return list(pool.map(function, items))
+        # After a failure `pool.map` could cancel an item that a later one, already begun, waits for.
+        futures = [pool.submit(function, item) for item in items]
+        return [future.result() for future in futures]
 
 
 def run_starts(values: np.ndarray) -> np.ndarray:
@@ -54,11 +56,11 @@ def run_starts(values: np.ndarray) -> np.ndarray:
     def starts(rows: slice) -> np.ndarray:
         return np.flatnonzero(values[1:][rows] != values[rows]) + rows.start + 1
 
-    return np.concatenate([[0], *in_threads(starts, blocks(len(values) - 1)), [len(values)]])
+    return np.concatenate([[0], *in_threads(starts, chunks(len(values) - 1)), [len(values)]])
 
 
 def looked_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """`table[codes]`, without widening all the codes at once."""
     values = zeros(len(codes), table.dtype)
-    in_threads(lambda rows: np.copyto(values[rows], table.take(codes[rows])), blocks(len(codes)))
+    in_threads(lambda rows: np.copyto(values[rows], table.take(codes[rows])), chunks(len(codes)))
     return values

@@ -1,19 +1,42 @@
 """The checks and the sorting behind the Panel constructor."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ddcjax.data import limits
-from ddcjax.data.arrays import blocks, in_threads, run_starts
+from ddcjax.data.arrays import chunks, in_threads, run_starts
 from ddcjax.data.names import counted, label
 from ddcjax.errors import InputError
 
-if TYPE_CHECKING:
-    from ddcjax.data.panel import Panel
-
 Place = Callable[[int], str]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a reader knows about a panel beyond its arrays, for messages and for `Panel.describe`."""
+
+    name: str = ""
+    word: str = "row"
+    first_row: int = 0
+    first_state: int | None = 0  # None: the user has not said whether states count from 0 or 1.
+    choice_values: tuple[int, ...] | None = None  # The numbers behind Stata's value labels.
+    dropped_missing: int = 0
+    dropped_duplicates: int = 0
+    notes: tuple[str, ...] = ()
+
+    def place(self, row: int) -> str:
+        return f"{self.word} {self.first_row + row}" + (f" of {self.name}" if self.name else "")
+
+
+class RepeatedPeriod(InputError):
+    """A unit has two rows in one period. `fault` says where, without the remedy."""
+
+    def __init__(self, fault: str, remedy: str = "") -> None:
+        super().__init__(f"{fault} {remedy}".strip())
+        self.fault = fault
 
 
 def refuse(bad: np.ndarray, values: Any, name: str, place: Place, remedy: str) -> None:
@@ -40,7 +63,7 @@ def _in_order(unit: np.ndarray, period: np.ndarray, follows: np.ufunc) -> bool:
         this, following = unit[rows], unit[1:][rows]
         return np.all((following > this) | ((following == this) & follows(period[1:][rows], period[rows])))
 
-    return all(in_threads(ordered, blocks(len(unit) - 1)))
+    return all(in_threads(ordered, chunks(len(unit) - 1)))
 
 
 def sorting_order(unit: np.ndarray, period: np.ndarray) -> np.ndarray | None:
@@ -70,16 +93,14 @@ def _factorised(values: np.ndarray, name: str, place: Place) -> tuple[np.ndarray
     return codes.astype(np.int64, copy=False), np.asarray(labels)
 
 
-def _arrays(panel: "Panel") -> dict[str, np.ndarray]:
-    arrays = {name: np.asarray(getattr(panel, name)) for name in ("unit", "period", "state", "choice")}
-    for name in ("weight", "increment", "row"):
-        if getattr(panel, name) is not None:
-            arrays[name] = np.asarray(getattr(panel, name))
+def _arrays(given: Mapping[str, Any], origin: Origin) -> dict[str, np.ndarray]:
+    optional = [name for name in ("weight", "increment", "row") if given[name] is not None]
+    arrays = {name: np.asarray(given[name]) for name in ("unit", "period", "state", "choice", *optional)}
     if arrays["unit"].ndim != 1 or len({array.shape for array in arrays.values()}) > 1:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise InputError(f"A panel needs flat arrays of one length, but the shapes are {shapes}.")
     if not len(arrays["unit"]):
-        raise InputError(f"There are no rows in {panel.origin.name or 'the panel'}.")
+        raise InputError(f"There are no rows in {origin.name or 'the panel'}.")
     return arrays
 
 
@@ -98,12 +119,12 @@ def _require_positions(codes: np.ndarray, count: int, name: str, place: Place) -
         refuse((codes < 0) | (codes >= count), codes, name, place, f"It must be a position in {name}_labels.")
 
 
-def checked_fields(panel: "Panel") -> dict[str, Any]:
+def checked_fields(given: Mapping[str, Any], origin: Origin) -> dict[str, Any]:
     """The fields of a panel under construction, converted, checked and sorted."""
-    arrays = _arrays(panel)
+    arrays = _arrays(given, origin)
 
     def place(row: int) -> str:
-        return panel.origin.place(arrays["row"][row] if "row" in arrays else row)
+        return origin.place(arrays["row"][row] if "row" in arrays else row)
 
     for name in ("period", "state", "increment"):
         if name in arrays:
@@ -118,7 +139,7 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
     if "weight" in arrays:
         arrays["weight"] = checked_weights(arrays["weight"], "weight", place)
 
-    choice_labels = panel.choice_labels
+    choice_labels = given["choice_labels"]
     if arrays["choice"].dtype.kind in "OUST":
         arrays["choice"], choice_labels = _factorised(arrays["choice"], "choice", place)
     arrays["choice"] = choice = whole_numbers(arrays["choice"], "choice", place)
@@ -126,7 +147,7 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
         choice_labels = tuple(map(str, choice_labels))
         _require_positions(choice, len(choice_labels), "choice", place)
 
-    unit_labels = None if panel.unit_labels is None else np.asarray(panel.unit_labels)
+    unit_labels = None if given["unit_labels"] is None else np.asarray(given["unit_labels"])
     if arrays["unit"].dtype.kind == "i":
         arrays["unit"] = unit = arrays["unit"].astype(np.int64, copy=False)
         if unit_labels is not None:
@@ -143,10 +164,10 @@ def checked_fields(panel: "Panel") -> dict[str, Any]:
     if len(repeated):
         row = int(repeated[0])
         name = label(unit[row] if unit_labels is None else unit_labels[unit[row]])
-        raise InputError(
+        raise RepeatedPeriod(
             f"Unit {name} has the same period twice, in {place(row - 1)} and {place(row)} "
-            f"({counted(len(repeated), 'duplicate row')} in all). Correct the data, or set "
-            "drop_duplicates=True to keep the first of each."
+            f"({counted(len(repeated), 'duplicate row')} in all).",
+            "Give each unit one row per period.",
         )
 
     starts = run_starts(unit)

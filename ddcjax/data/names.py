@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 
-from ddcjax.errors import InputError
+from ddcjax.errors import InputError, require_known
 
 
 def fold(name: object) -> str:
@@ -19,6 +19,13 @@ def find(name: object, known: Sequence[object]) -> int | None:
         places = " and ".join(f"{str(known[i])!r} (number {i + 1})" for i in matches[:2])
         raise InputError(f"The name {name!r} fits both {places}. Rename one of them.")
     return matches[0] if matches else None
+
+
+def action_names(given: Sequence[str] | str, actions: Sequence[str]) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) else tuple(given)
+    for name in names:
+        require_known(name, actions, "action")
+    return names
 
 
 def label(value: object) -> str:

@@ -11,10 +11,11 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 
 from ddcjax.data import limits
-from ddcjax.data.arrays import blocks, in_threads, index_type, looked_up, zeros
+from ddcjax.data.arrays import chunks, in_threads, index_type, looked_up, zeros
+from ddcjax.data.checks import Origin, checked_fields
 from ddcjax.data.counts import Counts, count_cells
-from ddcjax.data.names import counted, find, label
-from ddcjax.errors import DataWarning, InputError, require_known, suggestion, warn
+from ddcjax.data.names import action_names, counted, find, label
+from ddcjax.errors import DataWarning, InputError, suggestion, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,29 +34,12 @@ class StateVariable:
     closed: bool = True
 
 
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """What a reader knows about a panel beyond its arrays, for messages and for `Panel.describe`."""
-
-    name: str = ""
-    word: str = "row"
-    first_row: int = 0
-    first_state: int | None = 0  # None: the user has not said whether states count from 0 or 1.
-    choice_values: tuple[int, ...] | None = None  # The numbers behind Stata's value labels.
-    dropped_missing: int = 0
-    dropped_duplicates: int = 0
-    notes: tuple[str, ...] = ()
-
-    def place(self, row: int) -> str:
-        return f"{self.word} {self.first_row + row}" + (f" of {self.name}" if self.name else "")
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Panel:
     """States and choices of units over time, sorted by unit and period.
 
-    Build one with `read_panel`, or from arrays of one length and in any order. Sorted arrays are
-    checked but not copied. `unit` has 64 bits; the other whole numbers have 32 or 64.
+    Build one with `read_panel`, or from arrays of one length and in any order. The panel keeps its
+    own copy of them. `unit` has 64 bits; the other whole numbers have 32 or 64.
 
     Attributes:
         unit: Any identifiers on the way in; then codes from 0, which index `unit_labels`.
@@ -85,11 +69,12 @@ class Panel:
     unit_starts: Int[np.ndarray, " units+1"] = field(init=False)
 
     def __post_init__(self) -> None:
-        from ddcjax.data.checks import checked_fields
-
-        for name, value in checked_fields(self).items():
+        # The caller may change its arrays or its frame later. What was read from a file is the panel's alone.
+        is_lent = self.origin.name in ("", "the data frame")
+        for name, value in checked_fields(vars(self), self.origin).items():
             if isinstance(value, np.ndarray):
-                value = value.view()
+                is_shared = is_lent and np.may_share_memory(value, getattr(self, name, ()))
+                value = value.copy() if is_shared else value.view()
                 value.flags.writeable = False
             object.__setattr__(self, name, value)
 
@@ -141,7 +126,7 @@ class Panel:
         follows, period = zeros(len(self), bool), self.period
         in_threads(
             lambda rows: np.equal(period[1:][rows] - period[rows], 1, out=follows[rows]),
-            blocks(len(self) - 1),
+            chunks(len(self) - 1),
         )
         follows[self.unit_starts[1:] - 1] = False
         return follows
@@ -162,11 +147,35 @@ class Panel:
 
     def describe(self, n_states: int | None = None, actions: Sequence[str] | None = None) -> dict[str, str]:
         """The data as read, as label -> text. Give the model's states and actions to check against them."""
-        from ddcjax.data.description import describe
-
         if n_states is not None:
             self._check_states(n_states)
-        return describe(self, n_states or self.n_states, actions)
+        n_states = n_states or self.n_states
+        lengths, transitions = np.diff(self.unit_starts), int(self.has_next.sum())
+        codes = self.choice if actions is None else self.choice_codes(actions)
+        names = actions or self.choice_labels
+        if names is None:
+            values, codes = np.unique(codes, return_inverse=True)
+            names = values.tolist()
+        chosen = zip(names, np.bincount(codes, minlength=len(names)), strict=True)
+        unvisited, examples = never_visited(self, n_states)
+        shortest, longest = lengths.min(), lengths.max()
+        facts = {
+            "Rows": f"{len(self):,}",
+            "Units": f"{self.n_units:,}",
+            "Rows per unit": f"{shortest:,}" + (f" to {longest:,}" if longest > shortest else ""),
+            "Transitions": f"{transitions:,}",
+            "Gaps in time": f"{len(self) - self.n_units - transitions:,}",
+            "Rows dropped for missing values": f"{self.origin.dropped_missing:,}",
+            "Rows dropped as duplicates": f"{self.origin.dropped_duplicates:,}",
+            "States": f"{n_states:,}",
+            "States never visited": f"{unvisited:,}" + (f" ({examples})" if unvisited else ""),
+            "Choices": ", ".join(f"{name}: {count:,}" for name, count in chosen),
+        }
+        if self.weight is not None:
+            facts["Weights"] = f"{self.weight.min():g} to {self.weight.max():g}, sum {self.weight.sum():g}"
+        if self.origin.notes:
+            facts["Notes"] = " ".join(self.origin.notes)
+        return facts
 
     def choice_codes(self, actions: Sequence[str]) -> Int[np.ndarray, " rows"]:
         """Each row's choice as a position in `actions`. Letter case and stray spaces do not matter."""
@@ -254,9 +263,7 @@ class Panel:
             n_states: If given, steps are left out that start so near the last state that the longest
                 step would be cut short there. Counting them would favour short steps.
         """
-        reset = (reset,) if isinstance(reset, str) else reset
-        for name in reset:
-            require_known(name, actions, "action")
+        reset = action_names(reset, actions)
         if n_states is not None:
             self._check_states(n_states)
         renews = np.array([name in reset for name in actions])[self.choice_codes(actions)]
@@ -356,3 +363,13 @@ class Panel:
                 f"The lowest state in {self.origin.name or 'the data'} is 1, so states may count from 1. Set "
                 "first_state=1 if they do, or first_state=0 if state 0 is never visited."
             )
+
+
+def never_visited(panel: Panel, n_states: int) -> tuple[int, str]:
+    """How many states no row is in, and the first few of them."""
+    states = np.flatnonzero(np.bincount(panel.state, minlength=n_states) == 0)
+    if any(variable.closed for variable in panel.variables):
+        names = [panel.state_label(state) for state in states[:5]]
+    else:
+        names = [str(state + (panel.origin.first_state or 0)) for state in states[:5]]
+    return len(states), "; ".join(names) + ("; ..." if len(states) > 5 else "")

@@ -6,8 +6,8 @@ from ddcjax.distribution.certificate import Certificate
 from ddcjax.distribution.confidence import confidence_sets
 from ddcjax.distribution.divergences import Divergence, relative_size
 from ddcjax.distribution.dynamic import ImpliedDistribution, implied_distribution
-from ddcjax.distribution.indicators import Thresholds, chosen, indicator
-from ddcjax.distribution.moment_model import MomentModel
+from ddcjax.distribution.moments.indicators import Thresholds, chosen, indicator
+from ddcjax.distribution.moments.model import MomentModel
 from ddcjax.distribution.restrictions import Normalisation
 from ddcjax.distribution.results import ConfidenceSets, DistributionBounds
 

@@ -1,35 +1,30 @@
 """The questions one can ask about the shock distribution, of a moment model or of a fitted dynamic model."""
 
-import inspect
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import numpy as np
 
-from ddcjax.distribution.base_fit import BaseFit
 from ddcjax.distribution.breakdown import BreakdownDelta, find_breakdown
 from ddcjax.distribution.divergences import DivergenceLike, as_divergence
 from ddcjax.distribution.dynamic import prepare
-from ddcjax.distribution.moment_model import MomentModel
-from ddcjax.distribution.moment_search import MomentSearch
-from ddcjax.distribution.outer import fit_base
+from ddcjax.distribution.dynamic.assembly import Options
+from ddcjax.distribution.moments.base_fit import BaseFit
+from ddcjax.distribution.moments.model import MomentModel
+from ddcjax.distribution.moments.outer import fit_base
+from ddcjax.distribution.moments.search import MomentSearch
+from ddcjax.distribution.options import AnyOptions, MomentOptions, shows_options
 from ddcjax.distribution.results import DistributionBounds, collect_bounds
-from ddcjax.distribution.search import Search
 from ddcjax.errors import ConvergenceError, InputError, require_known
 from ddcjax.runtime.packing import as_numbers
 
 
-def _moment_search(
-    model: MomentModel, target: Any, divergence: DivergenceLike, options: dict
-) -> MomentSearch:
-    for name in options:
-        require_known(name, list(inspect.signature(MomentSearch).parameters)[3:], "option")
-    return MomentSearch(model, target, as_divergence(divergence), **options)
-
-
-def _search(model: Any, target: Any, divergence: DivergenceLike, options: dict[str, Any]) -> Search:
+def _search(model: Any, target: Any, divergence: DivergenceLike, options: Mapping[str, Any]) -> Any:
     if isinstance(model, MomentModel):
-        return _moment_search(model, target, divergence, options)
+        for name in options:
+            require_known(name, MomentOptions.__annotations__, "option")
+        return MomentSearch(model, target, as_divergence(divergence), **options)
     if not hasattr(model, "problem"):
         raise InputError(
             f"Expected a MomentModel, or the fit of a dynamic model, not {type(model).__name__}. "
@@ -44,14 +39,14 @@ def _require_target(target: Any) -> Any:
     return target
 
 
+@shows_options(MomentSearch, Options)
 def distribution_bounds(
     model: Any,
     target: Any,
     delta: Any,
     *,
     divergence: DivergenceLike = "hybrid",
-    hold: Any = (),
-    **options: Any,
+    **options: Unpack[AnyOptions],
 ) -> DistributionBounds:
     """The smallest and largest value of `target` over all shock distributions within `delta` of the base.
 
@@ -64,22 +59,33 @@ def distribution_bounds(
         delta: one neighbourhood size or several. Zero is the base distribution.
         divergence: "hybrid", "kl", "chi2", "L4" (or any power above 1), a function φ or a `Divergence`.
         hold: names of parameters to keep at their start (for a fit, their estimate), or True for all.
-        **options: for a moment model: `draws`, `seed`, `sequence` and `spread` choose the points, as in
-            `Shocks.points`. `scrambles` (4) further sets of points give the simulation error. `starts` (2) is
-            a count or a list of further starting values. `smoothing` is the width of `indicator` during the
-            search. `form` is "full" or "mpec". Local optima within `tie` (0) of a bound enter its bootstrap.
-            For a fit: `form`, `normalise`, `invariance`, `least_probability`, `resolution`, `scrambles`,
-            `seed` and `covariance`, as in `distribution.dynamic.assembly.Options`.
+        form: "full" searches over every distribution that fits. "mpec" takes, at each value of the
+            parameters, only the distribution of least divergence, as the paper does.
+        scrambles: how many further sets of points measure the simulation error: 4 by default, or 8 for a fit.
+        seed: shifts the points.
+
+    For a moment model only:
+        draws, sequence, spread: choose the points, as in `Shocks.points`.
+        starts: a count, or a list of further starting values.
+        smoothing: the width of `indicator` during the search.
+        tie: local optima this near a bound enter its bootstrap.
+
+    For a fit only:
+        normalise: which of "location", "scale" and "covariance" keep their values under the base.
+        invariance: "exchangeable", "symmetric", "cyclic", "dihedral", or a list of those and of
+            permutation matrices, which may be negated.
+        least_probability: choice probabilities below this are not matched.
+        resolution: multiplies the number of quadrature nodes in each direction.
+        covariance: the kind of `fit.covariance` behind the confidence sets. None is the fit's default.
     """
     sizes = np.atleast_1d(as_numbers(delta, "delta"))
     if sizes.ndim != 1 or not sizes.size or (sizes < 0).any():
         raise InputError(f"delta must be a number or a list of numbers, none negative, not {delta!r}.")
-    return collect_bounds(
-        _search(model, _require_target(target), divergence, options | {"hold": hold}), sizes
-    )
+    return collect_bounds(_search(model, _require_target(target), divergence, options), sizes)
 
 
-def least_delta(model: Any, *, divergence: DivergenceLike = "hybrid", **options: Any) -> float:
+@shows_options(MomentSearch, Options)
+def least_delta(model: Any, *, divergence: DivergenceLike = "hybrid", **options: Unpack[AnyOptions]) -> float:
     """The smallest delta at which some distribution and parameters fit the moments.
 
     It is zero if the base distribution fits to within simulation error, and infinite if nothing was found
@@ -88,6 +94,7 @@ def least_delta(model: Any, *, divergence: DivergenceLike = "hybrid", **options:
     return float(_search(model, None, divergence, options).least_delta())
 
 
+@shows_options(MomentSearch, Options)
 def breakdown_delta(
     model: Any,
     target: Any,
@@ -95,7 +102,7 @@ def breakdown_delta(
     *,
     divergence: DivergenceLike = "hybrid",
     largest: float = 10.0,
-    **options: Any,
+    **options: Unpack[AnyOptions],
 ) -> BreakdownDelta:
     """The smallest delta, up to `largest`, at which `target` can reach `threshold`.
 
@@ -111,7 +118,8 @@ def breakdown_delta(
     return find_breakdown(search, float(threshold), float(largest))
 
 
-def model_implied(model: MomentModel, **options: Any) -> MomentModel:
+@shows_options(MomentSearch)
+def model_implied(model: MomentModel, **options: Unpack[MomentOptions]) -> MomentModel:
     """An over-identified model with its data replaced by the moments that it implies at its best fit.
 
     The base distribution then fits, so no set is empty. The parameters are estimated by least squares on
@@ -120,7 +128,7 @@ def model_implied(model: MomentModel, **options: Any) -> MomentModel:
     """
     if not isinstance(model, MomentModel) or any(block.kind == "inequalities" for block in model.blocks):
         raise InputError("model_implied needs a MomentModel with equalities only. Otherwise see least_delta.")
-    profile = _moment_search(model, None, "hybrid", options).profile
+    profile = _search(model, None, "hybrid", options).profile
     position, converged = fit_base(profile, profile.start, 1e-12)
     if not converged:
         raise ConvergenceError("The least-squares fit of the moments did not converge. Give a better start.")

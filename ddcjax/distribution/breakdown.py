@@ -53,7 +53,7 @@ class BreakdownDelta(Result):
 
     def plot(self) -> "Figure":
         """The bound against delta, and where it meets the threshold."""
-        from ddcjax.runtime.figures import panels
+        from ddcjax.runtime.display.figures import panels
 
         with panels() as (figure, (axis,)):
             axis.plot(self.searched["delta"], self.searched["bound"], marker=".", label=f"{self.side} bound")

@@ -85,7 +85,7 @@ class Certificate(Result):
 
     def plot(self, shock: Any = None) -> "Figure":
         """The distribution function of each shock, or of one `shock` as in `cdf`, beside the base."""
-        from ddcjax.runtime.figures import panels
+        from ddcjax.runtime.display.figures import panels
 
         shocks = list(range(self.draws.shape[1])) if shock is None else [shock]
         with panels(len(shocks), columns=3) as (figure, axes):

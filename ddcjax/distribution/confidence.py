@@ -4,7 +4,7 @@ import numpy as np
 
 from ddcjax.distribution.results import ConfidenceSets, DistributionBounds, collect_bounds
 from ddcjax.distribution.search import FAILED, SIDES, normal_errors
-from ddcjax.errors import ConvergenceWarning, InputError, require_known, warn
+from ddcjax.errors import ConvergenceWarning, InputError, ValidityWarning, require_known, warn
 from ddcjax.runtime.packing import as_count
 
 
@@ -36,13 +36,17 @@ def confidence_sets(
         raise InputError(
             "Confidence sets need the covariance of the data moments. Give the model `covariance=`."
         )
+    simulation_error = bounds.simulation_error
     errors = normal_errors(np.asarray(bounds.moment_covariance), replicates, seed)
     if method == "projection":
         wide = _project(bounds, errors, level)
         ends, status = {"lower": wide.lower, "upper": wide.upper}, wide.status
+        simulation_error = {
+            side: np.fmax(simulation_error[side], wide.simulation_error[side]) for side in SIDES
+        }
     else:
         ends, status = _bootstrap(bounds, errors, level, seed)
-    return ConfidenceSets(
+    sets = ConfidenceSets(
         delta=bounds.delta,
         lower=ends["lower"],
         upper=ends["upper"],
@@ -52,8 +56,12 @@ def confidence_sets(
         level=level,
         replicates=replicates,
         divergence=bounds.divergence,
+        simulation_error=simulation_error,
         fingerprint=bounds.fingerprint,
     )
+    for caveat in sets._caveats():
+        warn(caveat, ValidityWarning)
+    return sets
 
 
 def _project(bounds: DistributionBounds, errors: np.ndarray, level: float) -> DistributionBounds:

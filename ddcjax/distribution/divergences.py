@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ddcjax.errors import InputError, ValidityWarning, suggestion, warn
 from ddcjax.runtime.tracing import Function, stamp
-from ddcjax_kernels.conjugates import Conjugate, hybrid_conjugate, kl_conjugate, power_conjugate
+from ddcjax_kernels.dual.conjugates import Conjugate, hybrid_conjugate, kl_conjugate, power_conjugate
 
 Elementwise = Callable[[Array], Array]
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 BySide = dict[str, Float[np.ndarray, " deltas"]]
 
 _DIAGNOSTICS = ("divergence_used", "moment_error", "simulation_error", "size")
+# With a simulation error of this share of its margin, an end of a 95% set misses twice as often as it should.
+_SIMULATION_SHARE = 1 / 3
 _EXPLANATIONS = {
     SLACK: "slack: part of delta is unused, so a larger neighbourhood would not move this optimum.",
     STALLED: "stalled: feasible, but the search did not converge, so the true bound may be wider.",
@@ -106,7 +108,7 @@ class DistributionBounds(Result):
 
     def plot(self) -> "Figure":
         """The bounds against delta."""
-        from ddcjax.runtime.figures import panels
+        from ddcjax.runtime.display.figures import panels
 
         with panels() as (figure, (axis,)):
             _draw_band(axis, self.delta, self.lower, self.upper, "bounds", marker="o", markersize=3)
@@ -117,7 +119,7 @@ class DistributionBounds(Result):
 
     def plot_least_favourable(self, shock: Any = 0) -> "Figure":
         """The distribution function of one shock at every bound. `shock=[-1, 1]` plots U₁ − U₀."""
-        from ddcjax.runtime.figures import panels
+        from ddcjax.runtime.display.figures import panels
 
         with panels(2) as (figure, axes):
             for side, axis in zip(SIDES, axes, strict=True):
@@ -129,7 +131,8 @@ class DistributionBounds(Result):
 class ConfidenceSets(Result):
     """For each delta, an interval that covers both bounds with probability `level` in large samples.
 
-    `lower` and `upper` are its ends, and `estimate[side]` the bounds themselves.
+    `lower` and `upper` are its ends, and `estimate[side]` the bounds themselves. The ends do not allow for
+    `simulation_error[side]`.
     """
 
     kind: ClassVar[str] = "distribution_confidence_sets"
@@ -142,6 +145,23 @@ class ConfidenceSets(Result):
     level: float
     replicates: int
     divergence: str
+    simulation_error: BySide | None = None
+
+    def _caveats(self) -> list[str]:
+        """A sentence on the ends whose margin is too small beside their simulation error, if there are any."""
+        ends = []
+        for side, errors in (self.simulation_error or {}).items():
+            margins = np.abs(getattr(self, side) - self.estimate[side])
+            rounding = 1e-6 * np.fmax(np.abs(self.lower), np.abs(self.upper))
+            for at in np.flatnonzero(errors > np.maximum(_SIMULATION_SHARE * margins, rounding)):
+                ends.append(
+                    f"the {side} end at delta = {self.delta[at]:g} has a margin of {margins[at]:.2g} and a "
+                    f"simulation error of {errors[at]:.2g}"
+                )
+        return [
+            f"These sets leave out simulation error, so they may cover less often than stated: {'; '.join(ends)}. "
+            "Compute the bounds again with more draws or, for a dynamic model, a higher resolution."
+        ] * bool(ends)
 
     def title(self) -> str:
         return f"{100 * self.level:g}% confidence sets by {self.method} ({self.divergence} divergence)"
@@ -157,11 +177,11 @@ class ConfidenceSets(Result):
     def notes(self) -> list[str]:
         seen = {status for side in SIDES for status in self.status[side]}
         scope = "The sets reflect sampling error in the data moments, and in nothing else."
-        return [scope, *(text for status, text in _EXPLANATIONS.items() if status in seen)]
+        return [scope, *self._caveats(), *(text for status, text in _EXPLANATIONS.items() if status in seen)]
 
     def plot(self) -> "Figure":
         """The bounds and their confidence sets against delta."""
-        from ddcjax.runtime.figures import panels
+        from ddcjax.runtime.display.figures import panels
 
         with panels() as (figure, (axis,)):
             _draw_band(axis, self.delta, self.estimate["lower"], self.estimate["upper"], "bounds", marker=".")

@@ -43,7 +43,7 @@ class Bound(NamedTuple):
 
 
 class Search(Protocol):
-    """A model, a target and a divergence. It may remember earlier answers and start from them."""
+    """A model, a target and a divergence. Earlier answers may widen a bound, but never narrow it."""
 
     divergence: Divergence
     fingerprint: str

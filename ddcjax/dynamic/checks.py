@@ -11,10 +11,11 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float
 
-from ddcjax.dynamic.ageing import Ageing
 from ddcjax.errors import InputError
-from ddcjax_kernels.operators import Banded, Dense, Kronecker, LowRank, Operator, Sparse, Terminal, summands
-from ddcjax_kernels.structure import MAX_DENSE_STATES
+from ddcjax_kernels.bellman.actions import are_terminal, expectations, held_parts
+from ddcjax_kernels.linalg.kronecker import Kronecker
+from ddcjax_kernels.linalg.operators import Banded, Dense, LowRank, Operator, Sparse, Terminal, summands
+from ddcjax_kernels.linalg.structure import MAX_DENSE_STATES
 
 # Wide enough for probabilities held in single precision.
 ROW_SUM_TOLERANCE = 1e-6
@@ -100,23 +101,22 @@ def are_probabilities(
     operators: Sequence[Operator], utility: Float[Array, "actions states"]
 ) -> Bool[Array, ""]:
     """What `check_transitions` asks, for numbers that may be traced."""
-    valid = jnp.array(True)
-    for operator, flow in zip(operators, utility, strict=True):
-        if not isinstance(operator, Terminal):
-            error = jnp.abs(operator.mv(jnp.ones(len(flow))) - 1)
-            valid &= ((error <= ROW_SUM_TOLERANCE) | jnp.isneginf(flow)).all()
-        # Only our own operators can be seen into.
-        own = [part for part in summands(operator) if type(part).__module__ == Dense.__module__]
-        for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(own)):
-            valid &= (leaf >= -1e-12).all()
+    error = jnp.abs(expectations(operators, jnp.ones(utility.shape[1])) - 1)
+    valid = ((error <= ROW_SUM_TOLERANCE) | jnp.isneginf(utility) | np.c_[are_terminal(operators)]).all()
+    # Only our own operators can be seen into.
+    own = [part for part in held_parts(operators) if type(part).__module__ == Dense.__module__]
+    for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(own)):
+        valid &= (leaf >= -1e-12).all()
     return valid
 
 
-def check_stationary(operators: Sequence[Operator], available: Any) -> Bool[np.ndarray, " states"]:
+def check_stationary(
+    operators: Sequence[Operator], available: Any, horizon: int | None
+) -> Bool[np.ndarray, " states"]:
     """The state must settle into one distribution, wherever it starts. Return where it may then be."""
     from scipy.sparse.csgraph import connected_components
 
-    if isinstance(operators[0], Ageing):
+    if horizon:
         raise InputError("With a finite horizon there is no long run, and so no stationary distribution.")
     if any(isinstance(operator, Terminal) for operator in operators):
         raise InputError(

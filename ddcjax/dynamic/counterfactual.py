@@ -8,16 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ddcjax.dynamic.checks import check_stationary
+from ddcjax.dynamic.abstract import AbstractModel
 from ddcjax.dynamic.equations import State
-from ddcjax.dynamic.model import Model, as_transitions
-from ddcjax.dynamic.solution import Solution, require_model, solution_at, solve
-from ddcjax.errors import InputError, require_known, suggestion
+from ddcjax.dynamic.model import as_transitions
+from ddcjax.dynamic.solution import Solution, require_model, root_and_solution, solve
+from ddcjax.errors import ConvergenceError, InputError, require_known, suggestion
 from ddcjax.runtime.packing import Params, as_count, as_numbers, as_params
 from ddcjax.runtime.tracing import Function
+from ddcjax_kernels import Values
 from ddcjax_kernels.arrays import is_traced
+from ddcjax_kernels.linalg.roots import least_accuracy
 
 
 class Counterfactual(eqx.Module):
@@ -34,7 +36,7 @@ class Counterfactual(eqx.Module):
     params: Any
     utility: Function | None
     transitions: Any
-    model: Model | None
+    model: AbstractModel | None
 
     def __init__(
         self,
@@ -42,7 +44,7 @@ class Counterfactual(eqx.Module):
         params: Callable[[Params], Mapping[str, Any]] | Mapping[str, Any] | None = None,
         utility: Callable[[Params], Any] | None = None,
         transitions: Any = None,
-        model: Model | None = None,
+        model: AbstractModel | None = None,
     ) -> None:
         if isinstance(params, Mapping):
             self.params = as_params(params, "the counterfactual's params")
@@ -58,7 +60,7 @@ class Counterfactual(eqx.Module):
     def changes_nothing(self) -> bool:
         return all(part is None for part in (self.params, self.utility, self.transitions, self.model))
 
-    def apply(self, model: Model, params: Params) -> tuple[Model, Params]:
+    def apply(self, model: AbstractModel, params: Params) -> tuple[AbstractModel, Params]:
         """The model and the parameters after the change."""
         changed = self.params(params) if isinstance(self.params, Function) else self.params or {}
         if not isinstance(changed, Mapping):
@@ -71,13 +73,13 @@ class Counterfactual(eqx.Module):
         )
         return model, {**params, **changed}
 
-    def solve(self, model: Model, params: Mapping[str, Any]) -> Solution:
+    def solve(self, model: AbstractModel, params: Mapping[str, Any]) -> Solution:
         """The solution after the change."""
         params = as_params(params, "params")
         self.check(model, params)
         return solve(*self.apply(model, params))
 
-    def check(self, model: Model, params: Params) -> Any:
+    def check(self, model: AbstractModel, params: Params) -> Any:
         """Raise unless the changed model makes sense. Return where each of its actions is available."""
         model, changed = self.apply(model, params)
         try:
@@ -108,7 +110,7 @@ class Counterfactual(eqx.Module):
 
     def long_run_demand(self, action: str | int) -> "LongRunDemand":
         """The share of periods in which `action` is taken in the long run, after the change."""
-        return LongRunDemand(self, action)
+        return LongRunDemand(self, action=action)
 
     def value(self, state: int | None = None) -> "Value":
         """The value function after the change, in one state or in all."""
@@ -119,11 +121,12 @@ def _as_state(state: int | None) -> int | None:
     return None if state is None else as_count(state, "state", least=0)
 
 
-def _reads(model: Model, params: Params, name: str) -> bool:
+def _reads(model: AbstractModel, params: Params, name: str) -> bool:
     """Whether the parameter enters any operation of the model."""
 
     def numbers(value: Array) -> Any:
-        return eqx.filter(model.bellman({**params, name: value}), eqx.is_array)
+        equations, at = model.equations(), {**params, name: value}
+        return equations.residual(at, equations.initial(at))
 
     try:
         jaxpr = jax.make_jaxpr(numbers)(jnp.asarray(params[name], float)).jaxpr
@@ -134,14 +137,18 @@ def _reads(model: Model, params: Params, name: str) -> bool:
 
 
 class Scenario(NamedTuple):
-    """A model, its parameters, and the root of its equations."""
+    """A model, its parameters, and the root of its equations. `probabilities` come from other shocks, if given."""
 
-    model: Model
+    model: Any
     params: Params
     state: State
+    probabilities: Float[Array, "states actions"] | None = None
 
     def solution(self) -> Solution:
-        return solution_at(self.model.bellman(self.params), self.state, self.model.actions)
+        found = self.model.solution(self.params, self.state)
+        if self.probabilities is None:
+            return found
+        return eqx.tree_at(lambda each: each.choice_probabilities, found, self.probabilities)
 
 
 class Target(eqx.Module):
@@ -156,33 +163,25 @@ class Target(eqx.Module):
     @abc.abstractmethod
     def evaluate(self, *scenarios: Scenario) -> Array: ...
 
-    def check(self, model: Model, params: Params) -> None:
+    def whole(self) -> "Target":
+        """The target in every state and for every action, of which `pick` takes this one's part."""
+        return self
+
+    def pick(self, whole: Array, model: AbstractModel) -> Array:
+        return whole
+
+    def check(self, model: AbstractModel, params: Params) -> None:
         """Raise unless the target is defined. Errors of shape are left to `evaluate`."""
 
-    def __call__(self, model: Model, params: Mapping[str, Any]) -> Array:
+    def __call__(self, model: AbstractModel, params: Mapping[str, Any]) -> Array:
         """The target at these parameters, with no estimation."""
         given, scenarios = as_params(params, "params"), []
         self.check(model, given)
         for change in self.needs():
-            solution = change.solve(model, given)
-            scenarios.append(
-                Scenario(*change.apply(model, given), solution.relative_value.at[0].set(solution.gain))
-            )
+            change.check(model, given)
+            changed = change.apply(model, given)
+            scenarios.append(Scenario(*changed, root_and_solution(*changed)[0]))
         return self.evaluate(*scenarios)
-
-
-def _require_stationary(change: Counterfactual, model: Model, params: Params) -> None:
-    available = change.check(model, params)
-    model, params = change.apply(model, params)
-    operators = model.operators(params)
-    if available is not None and not is_traced(operators):
-        check_stationary(operators, available)
-
-
-def _in_state(array: Array, state: int | None) -> Array:
-    if state is not None and state >= len(array):
-        raise InputError(f"State {state} is out of range: the states are 0 to {len(array) - 1}.")
-    return array if state is None else array[state]
 
 
 def _as_weights(weights: Any) -> Any:
@@ -211,9 +210,9 @@ class WelfareChange(Target):
     def needs(self) -> tuple[Counterfactual, ...]:
         return Counterfactual(), self.counterfactual
 
-    def check(self, model: Model, params: Params) -> None:
+    def check(self, model: AbstractModel, params: Params) -> None:
         if isinstance(self.weights, str) and self.weights == "stationary":
-            _require_stationary(Counterfactual(), model, params)
+            model.check_long_run(params)
 
     def evaluate(self, *scenarios: Scenario) -> Float[Array, ""]:
         before, after = (scenario.solution() for scenario in scenarios)
@@ -230,41 +229,75 @@ class WelfareChange(Target):
                 f"The model has {sizes[0]} states before the change and {sizes[1]} after it, but the weights have "
                 f"{len(weights)} and {len(weights_after)}. If those sizes differ, give weights=(before, after)."
             )
-        relative = weights_after @ after.relative_value - weights @ before.relative_value
         # A finite horizon has no gain, and may have beta = 1.
-        beta, beta_after = (0.0 if each.model.horizon else each.params["beta"] for each in scenarios)
-        # Two values near beta = 1 are large and close, so subtract before dividing by 1 - beta.
-        return relative + (after.gain - before.gain + before.gain * (beta_after - beta) / (1 - beta)) / (
-            1 - beta_after
-        )
+        betas = [0.0 if each.model.horizon else each.params["beta"] for each in scenarios]
+        forms = [each.model.bellman(each.params).absolute for each in scenarios]
+        values = [Values(each.value, each.gain, each.relative_value) for each in (before, after)]
+        change, lost = _weighted_change(*values, weights, weights_after, *betas, forms)
+        if not is_traced(lost) and lost:
+            raise ConvergenceError(
+                "The welfare change is lost in the rounding of huge values. Give those states no weight."
+            )
+        return change
 
 
-class ChoiceProbability(Target):
-    state: int | None = eqx.field(static=True)
-    action: str | int | None = eqx.field(static=True)
+@jax.jit
+def _weighted_change(
+    before: Values,
+    after: Values,
+    weights: Array,
+    weights_after: Array,
+    beta: Any,
+    beta_after: Any,
+    forms: Any,
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """weights_after V' - weights V, and whether rounding swamps it. `forms` says which states are absolute."""
+    # Two values near beta = 1 are large and close, so subtract before dividing by 1 - beta.
+    level = (after.gain - before.gain + before.gain * (beta_after - beta) / (1 - beta)) / (1 - beta_after)
+    absolute = jnp.logical_or(*forms)
+    old, new = (jnp.where(absolute, each.value, each.relative_value) for each in (before, after))
+    change = weights_after @ new - weights @ old + jnp.where(absolute, 0, level)
+    lost = np.finfo(float).eps * (weights @ jnp.abs(old)) > least_accuracy(change) * (1 + jnp.abs(change))
+    return change * jnp.where(lost, jnp.nan, 1), lost
+
+
+class _Entry(Target):
+    """Part of a table by state, by action or by both. None keeps that axis."""
+
+    state: int | None = eqx.field(default=None, static=True)
+    action: str | int | None = eqx.field(default=None, static=True)
+
+    @abc.abstractmethod
+    def table(self, solution: Solution) -> Array: ...
+
+    def whole(self) -> Target:
+        return type(self)(self.counterfactual)
+
+    def pick(self, whole: Array, model: AbstractModel) -> Array:
+        if self.state is not None and self.state >= len(whole):
+            raise InputError(f"State {self.state} is out of range: the states are 0 to {len(whole) - 1}.")
+        found = whole if self.state is None else whole[self.state]
+        return found if self.action is None else found[..., model.action_index(self.action)]
 
     def evaluate(self, *scenarios: Scenario) -> Array:
-        probabilities = _in_state(scenarios[0].solution().choice_probabilities, self.state)
-        return (
-            probabilities
-            if self.action is None
-            else probabilities[..., scenarios[0].model.action_index(self.action)]
-        )
+        return self.pick(self.table(scenarios[0].solution()), scenarios[0].model)
 
 
-class LongRunDemand(Target):
-    action: str | int = eqx.field(static=True)
-
-    def check(self, model: Model, params: Params) -> None:
-        _require_stationary(self.counterfactual, model, params)
-
-    def evaluate(self, *scenarios: Scenario) -> Float[Array, ""]:
-        solution, action = scenarios[0].solution(), scenarios[0].model.action_index(self.action)
-        return solution.stationary_distribution() @ solution.choice_probabilities[:, action]
+class ChoiceProbability(_Entry):
+    def table(self, solution: Solution) -> Float[Array, "states actions"]:
+        return solution.choice_probabilities
 
 
-class Value(Target):
-    state: int | None = eqx.field(static=True)
+class LongRunDemand(_Entry):
+    def check(self, model: AbstractModel, params: Params) -> None:
+        self.counterfactual.check(model, params)
+        model, params = self.counterfactual.apply(model, params)
+        model.check_long_run(params)
 
-    def evaluate(self, *scenarios: Scenario) -> Array:
-        return _in_state(scenarios[0].solution().value, self.state)
+    def table(self, solution: Solution) -> Float[Array, " actions"]:
+        return (solution.choice_probabilities.T * solution.stationary_distribution()).sum(axis=1)
+
+
+class Value(_Entry):
+    def table(self, solution: Solution) -> Float[Array, " states"]:
+        return solution.value

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ddcjax.runtime.packing import Params
-from ddcjax_kernels.arrays import frozen
-from ddcjax_kernels.linear import Factorisation, factorise_dense
-from ddcjax_kernels.roots import Root, implicit, iterate
+from ddcjax_kernels.arrays import frozen, largest, largest_relative
+from ddcjax_kernels.linalg.factors import Factorisation, factorise_dense
+from ddcjax_kernels.linalg.roots import Root, implicit, iterate
 
 State = Float[Array, " state"]
 
 _TOLERANCE, _MAX_STEPS, _HALVINGS = 1e-11, 500, 20
+# Newton steps this small that no longer shrink are rounding error, magnified by the equations' condition.
+NOISY_STEP = 1e-7
 
 
 class Response(NamedTuple):
@@ -29,6 +31,10 @@ class Response(NamedTuple):
 
 class Equations(eqx.Module):
     """residual(params, state) = 0. A subclass with structure overrides `factorise` and `find`."""
+
+    # Whether no other root exists, so that nothing need check which one was reached.
+    has_one_root: ClassVar[bool] = False
+    _last_step: ClassVar[float] = _TOLERANCE
 
     @abc.abstractmethod
     def initial(self, params: Params) -> State:
@@ -50,24 +56,37 @@ class Equations(eqx.Module):
         """The derivative of the residual in the state."""
         return factorise_dense(jax.jacfwd(lambda each: self.residual(params, each))(state))
 
-    def find(self, params: Params, start: State) -> Root:
-        """Solve, with no derivatives: Newton steps, halved as needed, or else a step of plain iteration."""
+    def resolved(self, params: Params, state: State) -> Bool[Array, ""]:
+        """Whether what is reported from a solution is safe from the solution's own rounding."""
+        return jnp.array(True)
 
-        def improve(state: State, residual: State, _: Any) -> State:
+    def find(self, params: Params, start: State) -> Root:
+        """Solve, with no derivatives: Newton steps, halved as needed, or else a step of plain iteration.
+
+        A small residual may only reflect the equations' units. So Newton's step, which estimates the error,
+        must also be small in every entry.
+        """
+
+        def examine(state: State) -> tuple[Array, tuple[State, State, Array]]:
+            residual = self.residual(params, state)
             step = self.factorise(params, state).solve(residual[None])[0]
+            near = largest(residual) <= _TOLERANCE * (1 + largest(state))
+            error = jnp.where(near, jnp.minimum(largest_relative(step, state), 1), 2)
+            return jnp.where(jnp.isfinite(residual).all(), error, jnp.inf), (residual, step, error)
+
+        def improve(state: State, found: tuple[State, State, Array]) -> State:
+            residual, step, error = found
 
             def too_long(halvings: Array) -> Array:
                 trial = self.residual(params, state - 0.5**halvings * step)
-                return ~(trial @ trial <= (1 - 1e-4 * 0.5**halvings) * (residual @ residual)) & (
-                    halvings < _HALVINGS
-                )
+                shorter = trial @ trial <= (1 - 1e-4 * 0.5**halvings) * (residual @ residual)
+                # Near a solution the norm is the rounding of the largest equations, and says nothing of the rest.
+                return ~(shorter | ((error < 1) & jnp.isfinite(trial).all())) & (halvings < _HALVINGS)
 
             halvings = jax.lax.while_loop(too_long, lambda count: count + 1, jnp.array(0.0))
             return state - jnp.where(halvings < _HALVINGS, 0.5**halvings * step, residual)
 
-        return iterate(
-            lambda state: (self.residual(params, state), jnp.array(0)), improve, start, _TOLERANCE, _MAX_STEPS
-        )
+        return iterate(examine, improve, start, self._last_step, _MAX_STEPS, NOISY_STEP)
 
     def solve(self, params: Params, start: State | None = None) -> State:
         """The solution, differentiable to any order. It holds NaN if none was found."""

@@ -1,9 +1,8 @@
 """A dynamic discrete choice model."""
 
-import copy
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,24 +11,43 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ddcjax.data import Panel
+from ddcjax.data.labels import in_state_order
 from ddcjax.dynamic import checks
-from ddcjax.dynamic.ageing import Ageing
+from ddcjax.dynamic.abstract import AbstractModel
 from ddcjax.dynamic.equations import Equations, State
-from ddcjax.dynamic.estimated import EstimatedTransitions
 from ddcjax.dynamic.shocks import Gumbel, Shocks
-from ddcjax.errors import InputError, require_known, suggestion
+from ddcjax.dynamic.solution import Solution
+from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
+from ddcjax.errors import InputError, suggestion
 from ddcjax.runtime.packing import Params, as_count
 from ddcjax.runtime.tracing import Function
-from ddcjax_kernels import Choice, Dense, Terminal, as_operator
-from ddcjax_kernels.api import unpack
+from ddcjax_kernels import Choice, Dense, Terminal, as_operator, logit
 from ddcjax_kernels.arrays import is_traced
-from ddcjax_kernels.bellman import Bellman
-from ddcjax_kernels.linear import Factorisation
-from ddcjax_kernels.operators import Operator
-from ddcjax_kernels.policy import Policy
-from ddcjax_kernels.roots import Root
+from ddcjax_kernels.bellman.actions import ByAction, by_action
+from ddcjax_kernels.bellman.equation import Bellman
+from ddcjax_kernels.bellman.policy import Policy
+from ddcjax_kernels.linalg.factors import Factorisation
+from ddcjax_kernels.linalg.operators import Operator, Transition
+from ddcjax_kernels.linalg.roots import Root
 
 _LARGEST_BETA = 1 - 1e-8
+
+
+class ByAge(Transition):
+    """Transitions as given for each age: every array of `step` has a leading axis of `ages`."""
+
+    step: Operator
+    ages: int = eqx.field(static=True)
+    n_states: int = eqx.field(static=True)
+
+    def _shape(self) -> tuple[int, Any]:
+        return self.n_states, float
+
+    def mv(self, vector: Array) -> Array:
+        raise InputError(
+            "transitions must be an (actions, states, states) array or a list of matrices, but has four axes. "
+            "For transitions that depend on age, use FiniteHorizon."
+        )
 
 
 def as_operators(given: Any, detect: bool) -> tuple[Operator | None, ...]:
@@ -41,6 +59,7 @@ def as_operators(given: Any, detect: bool) -> tuple[Operator | None, ...]:
             "transitions must be an (actions, states, states) array, a list with one matrix or operator per "
             f"action, or a function of the parameters that returns one of those; got {describe_result(given)}."
         )
+    given = in_state_order(given, "A transition matrix")
     try:
         operators = tuple(None if each is None else as_operator(each, detect) for each in given)
     except (ValueError, TypeError) as error:
@@ -61,32 +80,27 @@ def _stacked_by_age(given: Any, detect: bool) -> tuple[Operator | None, ...]:
         raise InputError("transitions is empty: give the matrices of each age.")
     if hasattr(given, "ndim") and (is_traced(given) or not detect):
         return tuple(
-            Ageing(
+            ByAge(
                 jax.tree.map(lambda _, a=action: given[:, a].astype(float), first),
                 len(given),
                 given.shape[-1],
-                True,
             )
             for action, first in enumerate(as_operators(given[0], detect=False))
         )
     by_age = [as_operators(each, detect) for each in given]
-    if (
-        len({tuple(None if each is None else each.in_size() for each in operators) for operators in by_age})
-        > 1
-    ):
+    sizes = {tuple(None if each is None else each.in_size() for each in operators) for operators in by_age}
+    if len(sizes) > 1:
         raise InputError("Every age must have the same number of transition matrices, of the same size.")
     stack = jnp.stack if is_traced(by_age) else np.stack
 
-    def stacked(steps: Sequence[Operator]) -> Ageing:
+    def stacked(steps: Sequence[Operator]) -> ByAge:
         forms = {(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in steps}
         if len(forms) > 1:
             steps = [
                 Dense(each.as_matrix() if is_traced(each) else checks.as_sparse(each).toarray())
                 for each in steps
             ]
-        return Ageing(
-            jax.tree.map(lambda *leaves: stack(leaves), *steps), len(steps), steps[0].in_size(), True
-        )
+        return ByAge(jax.tree.map(lambda *leaves: stack(leaves), *steps), len(steps), steps[0].in_size())
 
     return tuple(None if steps[0] is None else stacked(steps) for steps in zip(*by_age, strict=True))
 
@@ -103,7 +117,7 @@ def as_transitions(given: Any, detect: bool = True) -> Any:
     return Function(given, "transitions") if callable(given) else as_operators(given, detect)
 
 
-class Model(eqx.Module):
+class Model(AbstractModel):
     """An agent who picks one of finitely many actions in each of finitely many states, for ever.
 
     Args:
@@ -119,6 +133,8 @@ class Model(eqx.Module):
         detect_structure: Whether to look for banded, triangular and low-rank matrices. The result of a
             function is never searched, because a zero at one parameter value may not be one at another.
     """
+
+    shortcuts = ("logit derivatives",)
 
     utility: Function
     transitions: Any
@@ -148,7 +164,11 @@ class Model(eqx.Module):
             raise InputError(f"actions must be a sequence of different names, not {actions!r}.")
         self.shocks = (Gumbel() if shocks is None else shocks).for_actions(self.actions)
         terminal = (terminal,) if isinstance(terminal, str | int) else terminal
-        self.terminal = tuple(self.actions[_position(action, self.actions)] for action in terminal)
+        self.terminal = tuple(self.actions[self.action_index(action)] for action in terminal)
+        if isinstance(self.transitions, tuple) and not self.horizon:
+            # Stacked once, here, since a compiled program would copy the matrices at every step.
+            operators = self.operators({})
+            self.transitions = operators if isinstance(operators, ByAction) else self.transitions
 
     def __check_init__(self) -> None:
         estimated = self.transitions
@@ -157,36 +177,17 @@ class Model(eqx.Module):
                 f"The transitions were estimated for the actions {estimated.actions}, but the model has "
                 f"{self.actions}. Give both the same names in the same order."
             )
-        if isinstance(self.transitions, tuple):
+        if isinstance(self.transitions, Sequence):
             operators = self.operators({})
             if not is_traced(operators):
                 self._check_transitions(operators, None)
 
-    @property
-    def horizon(self) -> int | None:
-        """The number of periods in which the agent chooses, or None if there is no last one."""
-        return None
-
-    def replace(self, **fields: Any) -> "Model":
-        """A copy with these fields, which must already be in the form that a model holds."""
-        model = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(model, name, value)
-        return model
-
-    def action_index(self, action: str | int) -> int:
-        """The position of an action given by name or position."""
-        return _position(action, self.actions)
-
-    def operators(self, params: Params) -> tuple[Operator, ...]:
+    def operators(self, params: Params) -> Sequence[Operator]:
         """One transition operator per action."""
-        operators = self._given_operators(params, self.n_states)
-        if any(isinstance(each, Ageing) for each in operators):
-            raise InputError(
-                "transitions must be an (actions, states, states) array or a list of matrices, but has four axes. "
-                "For transitions that depend on age, use FiniteHorizon."
-            )
-        return operators
+        given = self.transitions
+        if isinstance(given, ByAction) and not any(given.places[self.action_index(a)] for a in self.terminal):
+            return given
+        return by_action(self._given_operators(params, self.n_states))
 
     def _given_operators(self, params: Params, size: int) -> tuple[Operator, ...]:
         """The transitions as the user gave them, each among `size` states."""
@@ -205,10 +206,9 @@ class Model(eqx.Module):
                 raise InputError(
                     f"{action!r} has no transition matrix. Give it one, or list it in terminal=."
                 )
-            step = operator.at(0) if isinstance(operator, Ageing) else operator
-            if step.in_size() != size or step.out_size() != size:
+            if operator.in_size() != size or operator.out_size() != size:
                 raise InputError(
-                    f"The transition matrix of {action!r} is {step.out_size()} x {step.in_size()}, "
+                    f"The transition matrix of {action!r} is {operator.out_size()} x {operator.in_size()}, "
                     f"but the model has {size} states."
                 )
             operators.append(operator)
@@ -223,22 +223,25 @@ class Model(eqx.Module):
             )
         return utility.astype(float)
 
+    def with_utility_at(self, params: Params) -> Self:
+        table = jax.tree_util.Partial(_constant, jnp.asarray(self.utility(params), float))
+        return self.replace(utility=Function(table, "utility"))
+
     def bellman(self, params: Params) -> Bellman:
         """The model in numbers, for the kernels."""
         if "beta" not in params:
-            raise InputError(f"The discount factor 'beta' was not given. {_near_miss('beta', params)}")
+            hint = suggestion("beta", params).replace("Did you mean", "Is it misspelt as")
+            hint = hint if hint.startswith("Is it") else "Add it to the parameters."
+            raise InputError(f"The discount factor 'beta' was not given. {hint}")
         if np.ndim(params["beta"]):
             raise InputError("beta must be one number. To try several values, use sweep or jax.vmap.")
-        return Bellman(
-            self.flow_utility(params).T,
-            self.operators(params),
-            params["beta"],
-            self.shocks.bind(params).choose,
-        )
+        # The kernels keep their traces of `logit`, which can hide no user's code.
+        choose = logit if type(self.shocks) is Gumbel else self.shocks.bind(params).choose
+        return Bellman(self.flow_utility(params).T, self.operators(params), params["beta"], choose)
 
     def policy(self, params: Params, probabilities: Float[Array, "actions states"]) -> Policy:
         """What values a flow when choices follow these probabilities."""
-        return Policy(self.operators(params), probabilities, params["beta"])
+        return self.bellman(params).policy(probabilities)
 
     def choice(self, params: Params, state: State) -> Choice:
         """Choice probabilities, as (actions, states), at a solution of `equations()`."""
@@ -249,7 +252,14 @@ class Model(eqx.Module):
 
     def value(self, params: Params, state: State) -> Float[Array, " states"]:
         """The value function that a solution of `equations()` stands for."""
-        return unpack(state, params["beta"]).value
+        return self.bellman(params).unpack(state).value
+
+    def solution(self, params: Params, state: State) -> Solution:
+        return _solution(self.bellman(params), state, 0, self.actions, self.horizon)
+
+    def solve(self, params: Params, *options: Any) -> tuple[State, Solution]:
+        admissible = self.equations().admissible(params) if is_traced((self, params)) else np.True_
+        return _solve(self.bellman(params), admissible, options, self.actions, self.horizon)
 
     def mean_weights(self) -> Float[np.ndarray, " states"]:
         """The weights of a plain mean over the states that an agent may start in."""
@@ -292,6 +302,12 @@ class Model(eqx.Module):
             self._check_transitions(bellman.transitions, np.isfinite(utility))
         return np.isfinite(utility)
 
+    def check_long_run(self, params: Params) -> Any:
+        available, operators = self.check(params), self.operators(params)
+        if (available is None or is_traced(operators)) and not self.horizon:
+            return None
+        return checks.check_stationary(operators, available, self.horizon)
+
     def _check_utility(self, utility: Float[np.ndarray, "states actions"]) -> None:
         checks.check_utility(utility, self.actions)
 
@@ -299,20 +315,22 @@ class Model(eqx.Module):
         checks.check_transitions(operators, self.actions, available)
 
 
-def _position(action: Any, actions: tuple[str, ...]) -> int:
-    if isinstance(action, int | np.integer) and 0 <= action < len(actions):
-        return int(action)
-    require_known(action, actions, "action")
-    return actions.index(action)
+def _constant(table: Array, params: Params) -> Array:
+    return table
 
 
-def _near_miss(name: str, params: Params) -> str:
-    hint = suggestion(name, params)
-    return (
-        hint.replace("Did you mean", "Is it misspelt as")
-        if hint.startswith("Did")
-        else "Add it to the parameters."
-    )
+def _solution(bellman: Bellman, state: State, *labels: Any) -> Solution:
+    found = *bellman.unpack(state), bellman.choice(state).probabilities.T, jnp.isfinite(state).all()
+    return Solution(*found, *labels, transitions=bellman.transitions)  # type: ignore[misc]
+
+
+@eqx.filter_jit
+def _solve(
+    bellman: Bellman, admissible: Any, options: tuple[Any, ...], *labels: Any
+) -> tuple[State, Solution]:
+    root = bellman.solve(None, *options)
+    state = root.value * jnp.where(admissible, 1, jnp.nan)
+    return state, _solution(bellman, state, root.steps, *labels)
 
 
 def _dimensions(utility: Function, transitions: Any, n_states: int | None, actions: Any) -> tuple[int, int]:
@@ -322,11 +340,7 @@ def _dimensions(utility: Function, transitions: Any, n_states: int | None, actio
     if isinstance(transitions, EstimatedTransitions):
         return n_states or transitions.n_states, len(transitions.actions)
     if isinstance(transitions, tuple):
-        sizes = [
-            each.states_per_age if isinstance(each, Ageing) else each.in_size()
-            for each in transitions
-            if each is not None
-        ]
+        sizes = [each.in_size() for each in transitions if each is not None]
         if sizes:
             return n_states or sizes[0], len(transitions)
     if n_states is not None and actions is not None:
@@ -344,8 +358,9 @@ def _dimensions(utility: Function, transitions: Any, n_states: int | None, actio
 
 
 class BellmanEquations(Equations):
-    """Bellman's equation for a model. With no horizon, the state is the gain followed by the relative values."""
+    """V = E max over a of (u(a) + shock(a) + beta F(a) V). The state is V as the model's `bellman` packs it."""
 
+    has_one_root: ClassVar[bool] = True
     model: Model
 
     def initial(self, params: Params) -> State:
@@ -364,6 +379,9 @@ class BellmanEquations(Equations):
 
     def factorise(self, params: Params, state: State) -> Factorisation:
         return self.model.bellman(params).factorise(state)
+
+    def resolved(self, params: Params, state: State) -> Bool[Array, ""]:
+        return self.model.bellman(params).resolved(state)
 
     def find(self, params: Params, start: State) -> Root:
         return self.model.bellman(params).find(start)

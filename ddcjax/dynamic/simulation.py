@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ddcjax.data import Panel
-from ddcjax.dynamic.ageing import Ageing
-from ddcjax.dynamic.model import Model
+from ddcjax.data.labels import in_order, positions
+from ddcjax.dynamic.abstract import AbstractModel
+from ddcjax.dynamic.finite_horizon.ageing import Ageing
 from ddcjax.dynamic.solution import solve
 from ddcjax.errors import InputError
 from ddcjax.runtime.packing import as_count, as_numbers
 from ddcjax_kernels import Banded, Kronecker, LowRank, Sparse, Terminal
 from ddcjax_kernels.arrays import frozen, is_traced
-from ddcjax_kernels.operators import Operator, summands
+from ddcjax_kernels.linalg.operators import Operator, summands
 
 States = Int[Array, " units"]
 Sampler = Callable[[Array, States], States]
@@ -157,7 +158,7 @@ def starting_point(initial: Any, solution: Any, units: int) -> Array:
         if given.min() >= 0 and given.max() < states:
             return np.broadcast_to(given.astype(int), units)  # type: ignore[return-value]
     elif given.shape == (states,) and given.min() >= 0 and abs(given.sum() - 1) < 1e-6:
-        return given  # type: ignore[return-value]
+        return np.asarray(in_order(initial, "initial", positions(states)), float)  # type: ignore[return-value]
     raise InputError(
         f"initial must be a state from 0 to {states - 1}, one such whole number per unit, "
         f"{states} probabilities that sum to one, or 'stationary'."
@@ -165,7 +166,13 @@ def starting_point(initial: Any, solution: Any, units: int) -> Array:
 
 
 def simulate(
-    model: Model, params: Mapping[str, Any], *, units: int, periods: int, seed: Any = 0, initial: Any = 0
+    model: AbstractModel,
+    params: Mapping[str, Any],
+    *,
+    units: int,
+    periods: int,
+    seed: Any = 0,
+    initial: Any = 0,
 ) -> Any:
     """Simulate a `Panel` from the model. A unit's rows end with a terminal action.
 

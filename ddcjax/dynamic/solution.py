@@ -4,21 +4,20 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddcjax.dynamic.ageing import BackwardInduction
+from ddcjax.dynamic.abstract import AbstractModel
 from ddcjax.dynamic.checks import check_stationary
 from ddcjax.dynamic.equations import State
-from ddcjax.dynamic.model import Model
 from ddcjax.errors import ConvergenceError, InputError, require_known
 from ddcjax.runtime.packing import as_count, as_numbers, as_params
+from ddcjax.runtime.parallel.blas import one_blas_thread
 from ddcjax.runtime.results import Result, live
-from ddcjax_kernels.api import Values, unpack
 from ddcjax_kernels.arrays import is_traced
-from ddcjax_kernels.bellman import METHODS, Bellman
-from ddcjax_kernels.stationary import stationary
+from ddcjax_kernels.bellman.equation import METHODS
+from ddcjax_kernels.bellman.stationary import stationary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,12 +49,14 @@ class Solution(Result):
             raise InputError("A loaded solution does not hold its transitions. Solve the model again.")
         concrete = not is_traced((self.transitions, self.choice_probabilities))
         if concrete or self.horizon:
-            check_stationary(
-                self.transitions, np.asarray(self.choice_probabilities) > 0 if concrete else None
-            )
-        found = _stationary(self.transitions, self.choice_probabilities.T)
+            available = np.asarray(self.choice_probabilities) > 0 if concrete else None
+            check_stationary(self.transitions, available, self.horizon)
+        found = stationary(self.transitions, self.choice_probabilities.T)
         if not is_traced(found) and not np.isfinite(found).all():
-            raise ConvergenceError("The stationary distribution was not found: the state mixes too slowly.")
+            raise ConvergenceError(
+                "The stationary distribution cannot be told from others: the state passes too rarely between some "
+                "sets of states. Give the weights of the states as an array."
+            )
         return found
 
     def to_frame(self) -> "pd.DataFrame":
@@ -73,7 +74,7 @@ class Solution(Result):
         return frame.iloc[np.unique(np.linspace(0, len(frame) - 1, 20).round().astype(int))]
 
     def plot(self) -> "Figure":
-        from ddcjax.runtime.figures import panels
+        from ddcjax.runtime.display.figures import panels
 
         if self.horizon is not None:
             frame = self.to_frame()
@@ -92,21 +93,8 @@ class Solution(Result):
         return figure
 
 
-def solution_at(bellman: Bellman, state: State, actions: tuple[str, ...], steps: Any = 0) -> Solution:
-    """The solution that a root of Bellman's equation stands for."""
-    choice, converged = bellman.choice(state), jnp.isfinite(state).all()
-    if isinstance(bellman, BackwardInduction):
-        value, horizon = choice.expected_maximum, bellman.transitions[0].horizon
-        values = Values(value, jnp.zeros(()), value)
-    else:
-        values, horizon = unpack(state, bellman.beta), None
-    return Solution(
-        *values, choice.probabilities.T, converged, steps, actions, horizon, transitions=bellman.transitions
-    )
-
-
 def solve(
-    model: Model,
+    model: AbstractModel,
     params: Mapping[str, Any],
     *,
     method: str = "policy",
@@ -120,8 +108,8 @@ def solve(
         params: Every parameter that it reads, with the discount factor as "beta".
         method: "policy" iteration (Newton-Kantorovich), "value" iteration, or their "hybrid". A finite
             horizon is always solved exactly, by backward induction.
-        tolerance: The largest residual of Bellman's equation, relative to one plus the largest
-            relative value. By default the solution is exact to rounding.
+        tolerance: The largest error in any state's value, relative to the size of the terms in its
+            equation. By default the solution is exact to rounding.
         max_steps: The most steps to take.
     """
     require_model(model)
@@ -129,28 +117,27 @@ def solve(
     if tolerance is not None and not as_numbers(tolerance, "tolerance") > 0:
         raise InputError(f"tolerance must be positive, not {tolerance}.")
     max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
+    return root_and_solution(model, params, method, tolerance, max_steps)[1]
+
+
+def root_and_solution(
+    model: AbstractModel, params: Mapping[str, Any], method: str = "policy", *limits: Any
+) -> tuple[State, Solution]:
+    """`solve`, with the root of the model's equations."""
     params = as_params(params, "params")
     model.check(params)
-    admissible = model.equations().admissible(params) if is_traced((model, params)) else np.True_
-    solution = _solve(model.bellman(params), admissible, model.actions, method, tolerance, max_steps)
+    with one_blas_thread(getattr(model, "n_states", 0) ** 2):
+        state, solution = jax.block_until_ready(model.solve(params, method, *limits))
     if not is_traced(solution) and not solution.converged:
         raise ConvergenceError(
             f"Bellman's equation was not solved in {solution.steps} steps of {method} iteration. "
-            "Allow more steps, use method='policy', or rescale the utility.",
+            "Allow more steps, use method='policy', or rescale the utility: a close choice between values "
+            "above about 1e9 is lost in rounding.",
             solution,
         )
-    return solution
+    return state, solution
 
 
 def require_model(model: Any) -> None:
-    if not isinstance(model, Model):
+    if not isinstance(model, AbstractModel):
         raise InputError(f"model must be a ddcjax.Model, not a {type(model).__name__}.")
-
-
-@eqx.filter_jit
-def _solve(bellman: Bellman, admissible: Any, actions: tuple[str, ...], *options: Any) -> Solution:
-    root = bellman.solve(None, *options)
-    return solution_at(bellman, root.value * jnp.where(admissible, 1, jnp.nan), actions, root.steps)
-
-
-_stationary = eqx.filter_jit(stationary)

@@ -1,6 +1,6 @@
 """What the estimators of a dynamic model share: the model, and choices counted by state."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -9,17 +9,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ddcjax.data import Counts, Panel
-from ddcjax.dynamic.estimated import EstimatedTransitions
 from ddcjax.dynamic.model import Model
 from ddcjax.dynamic.solution import require_model
+from ddcjax.dynamic.transitions.comparison import compare_with_panel
+from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
 from ddcjax.errors import InputError
-from ddcjax.estimation.covariance import Sample
-from ddcjax.estimation.problem import AbstractProblem
-from ddcjax.runtime.compiling import compiled
+from ddcjax.estimation.covariance import CHOICES, MOVES, Sample
+from ddcjax.estimation.problem import AbstractProblem, estimated_transitions
+from ddcjax.runtime.compilation.compiling import compiled
 from ddcjax.runtime.packing import Params
 from ddcjax.runtime.tracing import Function, HostOnly, Stamped, stamp
 from ddcjax_kernels.arrays import is_traced
-from ddcjax_kernels.choice import sum_over_actions
+from ddcjax_kernels.bellman.choice import sum_over_actions
 
 
 def log_likelihood(
@@ -32,16 +33,39 @@ def log_likelihood(
 
 
 class ModelProblem(AbstractProblem):
-    """An estimator of a dynamic model."""
+    """An estimator of a dynamic model from counted observations. `source` holds their `Sample`."""
 
-    # Whether the estimator is defined by its algorithm, so that no other solver can stand in.
-    own_algorithm: ClassVar[bool] = False
+    # The name of `counts` among the statistics.
+    counted: ClassVar[str] = CHOICES
 
     model: Model
+    counts: Float[Array, "*table"]
+    source: HostOnly
 
-    def prepared(self, start: Params, fixed: Params) -> tuple["ModelProblem", Params]:
-        """The problem with its first stage estimated, and the start with any parameter that it adds."""
-        return self, start
+    def statistics(self) -> dict[str, Array]:
+        moves: Any = estimated_transitions(self.model)
+        return {self.counted: self.counts} | ({} if moves is None else {MOVES: moves.counts})
+
+    def with_statistics(self, statistics: dict[str, Array]) -> Self:
+        problem = eqx.tree_at(lambda each: each.counts, self, statistics[self.counted])
+        if MOVES not in statistics:
+            return problem
+        return eqx.tree_at(lambda each: each.model.transitions.counts, problem, statistics[MOVES])
+
+    def sample(self) -> Sample | None:
+        return self.source.value
+
+    def estimated_transitions(self) -> EstimatedTransitions | None:
+        return estimated_transitions(self.model)
+
+    def covariance_kinds(self) -> tuple[str, ...]:
+        if (sample := self.sample()) is None:
+            return ("hessian",)
+        robust = ("sandwich", "cluster") if (sample.n_units or 0) > 1 else ("sandwich",)
+        has_first_stage = len(sample.tables) > len(sample.in_likelihood)
+        classical = ("hessian", "opg", "two-step") if has_first_stage else ("hessian", "opg")
+        # With sampling weights the information equality fails, so a robust kind comes first.
+        return classical + robust if sample.tables[self.counted].squared is None else robust + classical
 
     def check_fixed(self, name: str, values: np.ndarray) -> None:
         self.model.check_values(name, values)
@@ -53,16 +77,14 @@ class ModelProblem(AbstractProblem):
 class ChoiceProblem(ModelProblem):
     """An estimator of `model` from a `Panel`, or from counts by (state, action)."""
 
-    counts: Float[Array, "states actions"]
-    source: HostOnly
-
     def __init__(self, model: Model, data: Any) -> None:
         require_model(model)
         self.model = model = _known_if_uncounted(model)
         shape = (model.n_states, len(model.actions))
         if isinstance(data, Panel):
             model.check_panel(data)
-            labels, data = data.unit_labels, data.choice_counts(model.n_states, model.actions)
+            panel, labels, data = data, data.unit_labels, data.choice_counts(model.n_states, model.actions)
+            compare_with_panel(model, panel)
         elif isinstance(data, str) or hasattr(data, "columns"):
             raise InputError(
                 "The data must be a Panel or a table of counts. Read a file or a frame with read_panel."
@@ -72,7 +94,7 @@ class ChoiceProblem(ModelProblem):
         if is_traced(data):
             self.counts, self.source = jnp.asarray(data), HostOnly()
         else:
-            counts = data if isinstance(data, Counts) else Counts(data)
+            counts = (data if isinstance(data, Counts) else Counts(data)).for_actions(model.actions)
             if not counts.total.any():
                 raise InputError("The data hold no choices.")
             self.counts, self.source = counts.total, HostOnly(_sample(model, counts, labels))  # type: ignore[assignment]
@@ -81,27 +103,22 @@ class ChoiceProblem(ModelProblem):
                 f"The counts must have the shape (states, actions) = {shape}, not {self.counts.shape}."
             )
 
-    def statistics(self) -> dict[str, Array]:
-        transitions = self.model.transitions
-        first_stage: dict[str, Any] = (
-            {"transitions": transitions.counts} if isinstance(transitions, EstimatedTransitions) else {}
-        )
-        return {"choices": self.counts, **first_stage}
-
-    def with_statistics(self, statistics: dict[str, Array]) -> "ChoiceProblem":
-        problem = eqx.tree_at(lambda each: each.counts, self, statistics["choices"])
-        if "transitions" in statistics:
-            problem = eqx.tree_at(
-                lambda each: each.model.transitions.counts, problem, statistics["transitions"]
+    def count_panel(self, state: Array, choice: Array) -> dict[str, Array]:
+        """The statistics of a simulated panel, given by (unit, period). The state is -1 after a unit ends."""
+        tables = self.statistics()
+        cells = {CHOICES: jnp.where(state >= 0, state * self.counts.shape[1] + choice, -1)}
+        if MOVES in tables:
+            estimate, size = self.estimated_transitions(), self.model.n_states
+            now, action, following = state[:, :-1], choice[:, :-1], state[:, 1:]
+            # With no estimate to say otherwise, moves are counted by (action, state, next state).
+            moves = (
+                estimate.outcome(now, action, following)
+                if estimate
+                else (action * size + now) * size + following
             )
-        return problem
-
-    def move_cells(self, state: Array, action: Array, following: Array) -> Array:
-        """The flat cell of the statistic "transitions" that each move falls in, or -1 if it is not counted."""
-        return self.model.transitions.outcome(state, action, following)
-
-    def sample(self) -> Sample | None:
-        return self.source.value
+            cells[MOVES] = jnp.where(following >= 0, moves, -1)
+        flat = {name: jnp.bincount(cells[name].ravel() + 1, length=tables[name].size + 1) for name in cells}
+        return {name: each[1:].reshape(tables[name].shape).astype(float) for name, each in flat.items()}
 
     def dynamic_model(self) -> Model:
         return self.model
@@ -117,15 +134,6 @@ class ChoiceProblem(ModelProblem):
                 f"The data choose {self.model.actions[action]!r} in state {state}, where it is not available "
                 "(its utility is -inf). Correct the data or the utility."
             )
-
-    def covariance_kinds(self) -> tuple[str, ...]:
-        sample = self.sample()
-        if sample is None:
-            return ("hessian",)
-        robust = ("sandwich", "cluster") if (sample.n_units or 0) > 1 else ("sandwich",)
-        classical = ("hessian", "opg", "two-step") if len(sample.tables) > 1 else ("hessian", "opg")
-        # With sampling weights the information equality fails, so a robust kind comes first.
-        return classical + robust if sample.tables["choices"].squared is None else robust + classical
 
     def notes(self, fit: Any) -> list[str]:
         notes = [f"{np.sum(self.counts):,.10g} choices."]
@@ -149,9 +157,9 @@ def _known_if_uncounted(model: Model) -> Model:
 
 
 def _sample(model: Model, choices: Counts, labels: Any) -> Sample:
-    transitions = model.transitions
-    if not isinstance(transitions, EstimatedTransitions) or transitions.source.value is None:
-        return Sample({"choices": choices})
+    transitions = estimated_transitions(model)
+    if transitions is None or transitions.source.value is None:
+        return Sample({CHOICES: choices})
     moves, their_labels = transitions.source.value
     same_labels = labels is None or their_labels is None or np.array_equal(labels, their_labels)
     return joined_sample(choices, moves, same_labels)
@@ -162,7 +170,7 @@ def joined_sample(choices: Counts, moves: Counts, same_labels: bool = True) -> S
     sizes = [None if table.by_unit is None else table.by_unit.shape[0] for table in (moves, choices)]
     if sizes[0] != sizes[1] or not same_labels:
         moves = Counts(moves.total, squared=moves.squared)
-    return Sample({"choices": choices, "transitions": moves})
+    return Sample({CHOICES: choices, MOVES: moves})
 
 
 def _evaluated(model: Model, params: Params) -> Model:

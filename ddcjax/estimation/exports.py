@@ -1,7 +1,7 @@
 """A fit's criterion as plain functions, for other libraries' optimisers and samplers."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +9,13 @@ from jaxtyping import Array, Float
 
 from ddcjax.errors import ConvergenceWarning, InputError, require_known, warn
 from ddcjax.estimation.linearisation import Layout, Point
+from ddcjax.estimation.newton.trust_region import evaluate
 from ddcjax.estimation.problem import AbstractProblem
-from ddcjax.estimation.search import evaluate
-from ddcjax.runtime.compiling import compiled
+from ddcjax.estimation.search import Settings
+from ddcjax.runtime.compilation.compiling import compiled
 from ddcjax.runtime.packing import as_numbers
 from ddcjax.runtime.tracing import Stamped
 from ddcjax_kernels.arrays import frozen, is_traced
-
-if TYPE_CHECKING:
-    from ddcjax.estimation.fit import Fit
 
 
 class Objective:
@@ -32,10 +30,12 @@ class Objective:
         bounds: (lower, upper) for each entry, as SciPy takes them.
     """
 
-    def __init__(self, fit: "Fit") -> None:
-        self._problem, self._point, self._layout = fit.stamped(), fit.point, fit.layout
-        self._lower, self._upper = fit.settings.lower, fit.settings.upper
-        self.labels, self.estimate = fit.labels, np.array(fit.point.free)
+    def __init__(
+        self, problem: Stamped[AbstractProblem], point: Point, layout: Layout, box: Settings
+    ) -> None:
+        self._problem, self._point, self._layout = problem, point, layout
+        self._lower, self._upper = box.lower, box.upper
+        self.labels, self.estimate = layout.free.labels, np.array(point.free)
         self.bounds = list(zip(self._lower.tolist(), self._upper.tolist(), strict=True))
 
     def value_and_gradient(self, params: Any) -> tuple[float, Any]:
@@ -78,37 +78,25 @@ class Objective:
             )
         return vector
 
-    def _within_bounds(self, params: Any) -> Float[Array, ""]:
-        """The criterion as a JAX function. It is infinite outside the bounds and where it is undefined."""
-        free = self._vector(params)
-        inside = jnp.all((free >= self._lower) & (free <= self._upper))
-        point = self._point._replace(free=jnp.where(inside, free, self._point.free))
-        value = _criterion.plain(self._problem, point, self._layout)
-        return jnp.where(inside & ~jnp.isnan(value), value, jnp.inf)
+    def log_density(self, log_prior: Callable[[Any], Any] | None, scale: float) -> Callable[[Any], Array]:
+        """See `Fit.log_density`."""
+        factor = as_numbers(scale, "scale")
+        if factor.ndim or not factor > 0:
+            raise InputError(f"scale must be one positive number, not {scale}.")
+        if log_prior is not None and not callable(log_prior):
+            raise InputError(
+                f"log_prior must be a function of the parameters, not a {type(log_prior).__name__}."
+            )
 
+        def density(params: Any) -> Float[Array, ""]:
+            given = self._point._replace(free=self._vector(params))
+            inside = jnp.all((given.free >= self._lower) & (given.free <= self._upper))
+            point = given._replace(free=jnp.where(inside, given.free, self._point.free))
+            value = _criterion.plain(self._problem, point, self._layout)
+            value = -factor * jnp.where(inside & ~jnp.isnan(value), value, jnp.inf)
+            return value if log_prior is None else value + log_prior(self._layout.params(given))
 
-def log_density(
-    fit: "Fit", log_prior: Callable[[Any], Any] | None, scale: float | None
-) -> Callable[[Any], Float[Array, ""]]:
-    if scale is None and not fit.likelihood:
-        raise InputError(
-            f"The criterion of {fit.estimator} is not known to be minus a log-likelihood. Give scale: 1 if it is, "
-            "or the factor that makes -scale * criterion your quasi-log-likelihood."
-        )
-    factor = as_numbers(1 if scale is None else scale, "scale")
-    if factor.ndim or not factor > 0:
-        raise InputError(f"scale must be one positive number, not {scale}.")
-    if log_prior is not None and not callable(log_prior):
-        raise InputError(f"log_prior must be a function of the parameters, not a {type(log_prior).__name__}.")
-    objective = Objective(fit)
-
-    def density(params: Any) -> Float[Array, ""]:
-        value = -factor * objective._within_bounds(params)
-        if log_prior is None:
-            return value
-        return value + log_prior(fit.fixed | fit.layout.free.unpack(objective._vector(params)))
-
-    return density
+        return density
 
 
 @compiled(2)

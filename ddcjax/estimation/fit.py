@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddcjax.errors import InputError, require_known
-from ddcjax.estimation.covariance import standard_deviations
-from ddcjax.estimation.exports import Objective, log_density
+from ddcjax.errors import InputError, ValidityWarning, require_known, warn
+from ddcjax.estimation.covariance import Sample, standard_deviations
+from ddcjax.estimation.exports import Objective
 from ddcjax.estimation.linearisation import Layout, Point, multipliers_at
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.search import Settings
-from ddcjax.runtime.compiling import compiled
+from ddcjax.runtime.compilation.compiling import compiled
 from ddcjax.runtime.packing import Packing, Params, plain
 from ddcjax.runtime.results import Result, live
 from ddcjax.runtime.tracing import Stamped, stamp
@@ -23,6 +23,9 @@ from ddcjax_kernels.arrays import is_traced
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+# The kinds of standard error that take a row of weight w for w observations.
+COUNTING_KINDS = ("hessian", "opg", "two-step")
 
 
 class Fit(Result):
@@ -83,8 +86,8 @@ class Fit(Result):
     @property
     def fixed_point(self) -> Any:
         """The solution of the constraint: the value function, for a dynamic model. None if there is none."""
-        equations = self.live_problem().equations()
-        return None if equations is None else equations.reported(self.all_params, self.point.state)
+        equations: Any = self.live_problem().equations()
+        return equations.reported(self.all_params, self.point.state) if self.problem.reports_state() else None
 
     @property
     def multipliers(self) -> Float[np.ndarray, " state"] | None:
@@ -92,13 +95,13 @@ class Fit(Result):
 
         Each is the fall in the criterion (the gain in log-likelihood) per unit added to that entry of f.
         """
-        if self.problem is None or self.problem.equations() is None:
+        if self.problem is None or not self.problem.reports_state():
             return self.constraint_multipliers
         return plain(_multipliers(self.stamped(), self.point, self.layout))
 
     def objective(self) -> Objective:
         """The criterion with its gradient and Hessian, as NumPy functions for SciPy or optimagic."""
-        return Objective(self)
+        return Objective(self.stamped(), self.point, self.layout, self.settings)
 
     def log_density(
         self, log_prior: Callable[[Params], Any] | None = None, *, scale: float | None = None
@@ -108,7 +111,17 @@ class Fit(Result):
         It takes a dict like `params` or a vector, and gives -scale * criterion + log_prior(p). It is -inf
         outside the fit's bounds and where the model cannot be solved. `scale` is 1 for a likelihood.
         """
-        return log_density(self, log_prior, scale)
+        if scale is None and not self.likelihood:
+            raise InputError(
+                f"The criterion of {self.estimator} is not known to be minus a log-likelihood. Give scale: 1 if it is, "
+                "or the factor that makes -scale * criterion your quasi-log-likelihood."
+            )
+        return self.objective().log_density(log_prior, 1 if scale is None else scale)
+
+    @property
+    def sample(self) -> Sample:
+        """The counts behind the estimate. There are no tables if its data are of another kind."""
+        return self.live_problem().sampling_design().sample
 
     @property
     def _packing(self) -> Packing:
@@ -142,7 +155,22 @@ class Fit(Result):
                 "Clustered errors need a panel with at least two units, not totals. Use 'sandwich'."
             )
         require_known(kind or self.errors, self.error_kinds(), "kind of standard error")
+        if message := self._weights_message(kind or self.errors):
+            warn(message, ValidityWarning)
         return kind or self.errors
+
+    def _weights_message(self, kind: str) -> str:
+        kinds = self.error_kinds()
+        # Only weighted choices put a robust kind before these, and a loaded fit keeps that order.
+        if kind not in COUNTING_KINDS or kinds[0] != "sandwich":
+            return ""
+        tables = () if self.problem is None else self.sample.tables.values()
+        if tables and all(each.squared is None or (each.squared == each.total).all() for each in tables):
+            return ""
+        return (
+            f"{kind!r} errors take a row of weight w for w observations, so they shrink as the weights grow. That is "
+            "right only for frequency weights. With sampling or population weights use 'sandwich' or 'cluster'."
+        )
 
     def covariance(self, kind: str | None = None) -> Float[np.ndarray, "free free"]:
         """The covariance of the estimates, in the order of `labels`. It is NaN if a bound is active.
@@ -151,17 +179,18 @@ class Fit(Result):
         "two-step" adds their error to "hessian". "sandwich" and "cluster" (by unit) include it, and
         allow for a wrong model.
         """
-        kind = self.error_kind(kind)
+        return self._covariance(self.error_kind(kind))
+
+    def _covariance(self, kind: str) -> Float[np.ndarray, "free free"]:
         if self.covariances is not None:
             return self.covariances[kind]
         if is_traced(self.hessian):
             raise InputError("Standard errors are computed on the host. Under jit, invert `fit.hessian`.")
         if not self.converged or np.any(self.at_bound):
             return np.full(self.hessian.shape, np.nan)
-        # The usual parts are the same for every kind, and so need only one compilation.
-        usual = type(self.problem).covariance_parts is AbstractProblem.covariance_parts
-        shared = "sandwich" if usual else kind
-        parts = {} if kind == "hessian" else _parts(self.stamped(), self.point, self.layout, shared)
+        # Plain errors have the same parts for every kind, and so need only one compilation.
+        shared = "sandwich" if "plain errors" in self.problem.shortcuts else kind
+        parts = {} if kind == "hessian" else covariance_parts(self.stamped(), self.point, self.layout, shared)
         return self.problem.covariance(kind, np.asarray(self.hessian), jax.device_get(parts), {})
 
     def standard_errors(self, kind: str | None = None) -> Params:
@@ -169,7 +198,7 @@ class Fit(Result):
         return self._packing.unpack(standard_deviations(self.covariance(kind)))
 
     def stored_fields(self) -> dict[str, Any]:
-        covariances = {kind: self.covariance(kind) for kind in self.error_kinds()}
+        covariances = {kind: self._covariance(kind) for kind in self.error_kinds()}
         computed = {"constraint_multipliers": self.multipliers, "remarks": self._remarks()}
         return super().stored_fields() | {"covariances": covariances} | computed
 
@@ -198,7 +227,8 @@ class Fit(Result):
             f"Log-likelihood {-self.criterion:.6f}" if self.likelihood else f"Criterion {self.criterion:.6g}"
         )
         lines = [f"{value}. Standard errors: {self.errors}.", held and f"Fixed: {held}.", *self._remarks()]
-        return [line for line in (*lines, self.bound_message(), self.message) if line]
+        cautions = [self._weights_message(self.errors), self.bound_message(), self.message]
+        return [line for line in lines + cautions if line]
 
     def bound_message(self) -> str:
         """A sentence that names the estimates on a bound, or ""."""
@@ -210,7 +240,7 @@ class Fit(Result):
 
     def plot(self) -> "Figure":
         """Each estimate with its 95% interval."""
-        from ddcjax.runtime.figures import panels
+        from ddcjax.runtime.display.figures import panels
 
         frame = self.to_frame()
         with panels(height=1.2 + 0.3 * len(frame)) as (figure, (axes,)):
@@ -234,7 +264,9 @@ def require_fit(fit: Any) -> None:
 
 
 @compiled(2, 3)
-def _parts(problem: Stamped[AbstractProblem], point: Point, layout: Layout, kind: str) -> dict[str, Array]:
+def covariance_parts(
+    problem: Stamped[AbstractProblem], point: Point, layout: Layout, kind: str
+) -> dict[str, Array]:
     return problem.open().covariance_parts(kind, layout, point)
 
 

@@ -16,20 +16,18 @@ from ddcjax.errors import (
     require_known,
     warn,
 )
-from ddcjax.estimation.choice_problem import ModelProblem
 from ddcjax.estimation.covariance import standard_deviations
 from ddcjax.estimation.fit import Fit, stamp_problem
 from ddcjax.estimation.linearisation import Layout, Point
-from ddcjax.estimation.mixture import Mixture
-from ddcjax.estimation.mixture_search import best_of_starts
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.search import Outcome, Settings, Status
-from ddcjax.runtime.compiling import compiled
+from ddcjax.estimation.watching import watching
+from ddcjax.runtime.compilation.compiling import compiled
 from ddcjax.runtime.packing import Packing, as_count, as_numbers, as_params, plain
 from ddcjax.runtime.tracing import Stamped
 from ddcjax_kernels.arrays import frozen, is_traced
-from ddcjax_kernels.linear import factorise_dense
-from ddcjax_kernels.roots import implicit
+from ddcjax_kernels.linalg.factors import factorise_dense
+from ddcjax_kernels.linalg.roots import implicit
 
 # With a larger standard error, a 95% interval for beta is more than half as wide as [0, 1].
 _WEAK_BETA_ERROR = 0.125
@@ -49,6 +47,7 @@ def estimate(
     tolerance: float = 1e-9,
     max_steps: int = 300,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Fit:
     """Estimate the parameters in `start`, holding those in `fixed`. A value may be a number or an array.
 
@@ -66,6 +65,8 @@ def estimate(
         tolerance: The largest relative Newton step at which the search ends.
         max_steps: The most trial points.
         throw: Whether a failure raises `ConvergenceError`. If not, it warns and returns the last point.
+        progress: Whether to show the search's progress. By default a fit that takes over two seconds does, on
+            a terminal or in a notebook.
     """
     if not isinstance(problem, AbstractProblem):
         raise InputError(
@@ -78,8 +79,7 @@ def estimate(
         raise InputError(f"{both[0]!r} is in both start and fixed. A parameter is either estimated or fixed.")
     if not as_numbers(tolerance, "tolerance") > 0:
         raise InputError(f"tolerance must be positive, not {tolerance}.")
-    if isinstance(problem, ModelProblem):
-        problem, start = problem.prepared(start, fixed)
+    problem, start = problem.prepared(start, fixed)
     layout = Layout(Packing.of(start), Packing.of(fixed))
     params, problem = start | fixed, problem.estimating(layout.free)
     stamped = stamp_problem(problem, params)
@@ -89,21 +89,23 @@ def estimate(
     point = Point(layout.free.pack(start), layout.fixed.pack(fixed), problem.initial_state(params))
 
     def search(start: Point, limits: Settings = settings) -> Outcome:
-        return run_search(frozen(stamped), frozen(start), limits, layout)
+        return program(frozen(stamped), frozen(start), limits, layout)
 
     shortfall = ""
-    if solver is not None:
-        from ddcjax.estimation.solvers import search_with
+    with watching(run_search, stamped, point, progress) as program:
+        if solver is not None:
+            from ddcjax.estimation.newton.solvers import search_with
 
-        outcome, shortfall = search_with(solver, frozen(stamped), frozen(point), settings, layout, search)
-    elif isinstance(problem, Mixture):
-        outcome, problem = best_of_starts(problem, point, settings, layout, search)
-    else:
-        outcome = search(point)
+            outcome, shortfall = search_with(solver, frozen(stamped), frozen(point), settings, layout, search)
+        else:
+            outcome, problem = problem.best_search(search, layout, point, settings)
     traced = is_traced((stamped, point, outcome))
-    outcome = (
-        _differentiable(problem, layout, point.fixed, frozen(outcome)) if traced else jax.device_get(outcome)
-    )
+    if traced:
+        outcome, message = _differentiable(problem, layout, point.fixed, frozen(outcome)), ""
+    else:
+        outcome = jax.device_get(outcome)
+        message = shortfall or _explain(outcome, layout.free, _is_beta(problem, layout.free))
+    labels = layout.free.labels, layout.fixed.labels
     fit = Fit(
         params=layout.free.unpack(outcome.point.free),
         fixed={name: plain(value) for name, value in fixed.items()},
@@ -116,12 +118,8 @@ def estimate(
         estimator=problem.name(),
         likelihood=problem.likelihood,
         errors=problem.covariance_kinds()[0],
-        message=""
-        if traced
-        else shortfall or _explain(outcome, layout.free) + _beta_advice(problem, outcome, layout.free),
-        fingerprint=""
-        if traced
-        else stamped.fingerprint(layout.free.labels, layout.fixed.labels, point.fixed),
+        message=message,
+        fingerprint="" if traced else stamped.fingerprint(*labels, point.fixed),
         problem=problem,
         point=outcome.point,
         settings=settings,
@@ -153,21 +151,14 @@ def _report(fit: Fit, status: Status, throw: bool) -> None:
     elif (is_beta := _is_beta(fit.problem, fit.layout.free)).any():
         error = standard_deviations(fit.covariance())[is_beta].max()
         if not error <= _WEAK_BETA_ERROR:
-            warn(
-                f"beta is weakly identified: its standard error is {error:.3g}.{_BETA_ADVICE}",
-                ValidityWarning,
-            )
+            message = f"beta is weakly identified: its standard error is {error:.3g}."
+            warn(message + _BETA_ADVICE, ValidityWarning)
 
 
 def _is_beta(problem: AbstractProblem, free: Packing) -> np.ndarray:
     """Which entries of the estimates are a dynamic model's discount factor."""
-    is_dynamic = isinstance(problem, ModelProblem)
+    is_dynamic = problem.dynamic_model() is not None
     return np.array([is_dynamic and label.partition("[")[0] == "beta" for label in free.labels])
-
-
-def _beta_advice(problem: AbstractProblem, outcome: Outcome, free: Packing) -> str:
-    stopped = outcome.status in (Status.NOT_IDENTIFIED, Status.OUT_OF_STEPS, Status.STALLED)
-    return _BETA_ADVICE * bool(stopped and any(outcome.suspects & _is_beta(problem, free)))
 
 
 def _box(
@@ -197,11 +188,12 @@ def _box(
     return free.pack(lower), free.pack(upper)
 
 
-def _explain(outcome: Outcome, free: Packing) -> str:
+def _explain(outcome: Outcome, free: Packing, is_beta: np.ndarray) -> str:
     """Why a search failed, and what to try."""
     entries = list(zip(free.labels, outcome.point.free, outcome.suspects, strict=True))
     names = ", ".join(f"{label} (at {value:.6g})" for label, value, suspect in entries if suspect)
     what = "value" if not np.isfinite(outcome.criterion) else "derivative"
+    stopped = outcome.status in (Status.NOT_IDENTIFIED, Status.OUT_OF_STEPS, Status.STALLED)
     return {
         Status.CONVERGED: "",
         Status.OUT_OF_STEPS: f"No convergence in {outcome.steps} steps. Still moving: {names}. An estimate that "
@@ -215,7 +207,7 @@ def _explain(outcome: Outcome, free: Packing) -> str:
         "change the start.",
         Status.NO_FIXED_POINT: "The fixed point could not be solved at the starting values, or is NaN there. "
         "Change the start or the initial guess.",
-    }[Status(int(outcome.status))]
+    }[Status(int(outcome.status))] + _BETA_ADVICE * bool(stopped and any(outcome.suspects & is_beta))
 
 
 def _differentiable(problem: AbstractProblem, layout: Layout, fixed: Array, outcome: Outcome) -> Outcome:

@@ -6,18 +6,22 @@ factorisation of the constraint serves the Newton step, the gradient and the exa
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ddcjax.dynamic.equations import State
+from ddcjax.dynamic.equations import Equations, State
 from ddcjax.runtime.packing import Packing, Params
-from ddcjax_kernels.linear import inner_products
+from ddcjax_kernels.linalg.factors import Factorisation, inner_products
 
-if TYPE_CHECKING:
-    from ddcjax.estimation.problem import AbstractProblem
+
+class Constrained(Protocol):
+    """What derivatives need of an `AbstractProblem`."""
+
+    def criterion(self, params: Params, state: State) -> Float[Array, ""]: ...
+    def equations(self) -> Equations | None: ...
 
 
 class Point(NamedTuple):
@@ -26,6 +30,14 @@ class Point(NamedTuple):
     free: Float[Array, " free"]
     fixed: Float[Array, " fixed"]
     state: State
+
+
+class SolvedPoint(Point):
+    """A point that brings what a factorisation there would give, because it was found without one."""
+
+    multipliers: State
+    tangents: Float[Array, "free state"]
+    jacobian: Factorisation
 
 
 @dataclass(frozen=True)
@@ -62,20 +74,18 @@ class Linearisation(NamedTuple):
     tangents: Float[Array, "varied state"]
 
 
-def lagrangian(
-    problem: "AbstractProblem", params: Params, state: State, multipliers: State
-) -> Float[Array, ""]:
+def lagrangian(problem: Constrained, params: Params, state: State, multipliers: State) -> Float[Array, ""]:
     equations = problem.equations()
     value = problem.criterion(params, state)
     return value if equations is None else value + multipliers @ equations.residual(params, state)
 
 
-def multipliers_at(problem: "AbstractProblem", params: Params, state: State, jacobian: Any) -> State:
+def multipliers_at(problem: Constrained, params: Params, state: State, jacobian: Any) -> State:
     """The multipliers that make the Lagrangian stationary in the state."""
     return -jacobian.solve_transposed(jax.grad(lambda each: problem.criterion(params, each))(state)[None])[0]
 
 
-def linearise(problem: "AbstractProblem", layout: Layout, point: Point) -> Linearisation:
+def linearise(problem: Constrained, layout: Layout, point: Point) -> Linearisation:
     params_at, varied = layout.varied(point)
     equations, size = problem.equations(), layout.free.size
     if equations is None:
@@ -144,22 +154,27 @@ def _unconstrained(
 
 
 def data_slopes(
-    problem: "AbstractProblem", layout: Layout, point: Point
+    problem: Constrained,
+    statistics: dict[str, Array],
+    with_statistics: Callable[[Any], Constrained],
+    layout: Layout,
+    point: Point,
 ) -> dict[str, Float[Array, "free ..."]]:
     """The derivative of the criterion's gradient in each of the problem's statistics, at an estimate."""
-    equations, statistics = problem.equations(), problem.statistics()
-    statistics = {name: jnp.asarray(table) for name, table in statistics.items()}
+    equations, statistics = problem.equations(), jax.tree.map(jnp.asarray, statistics)
     multipliers, tangents = point.state, jnp.zeros((len(point.free), 0))
 
     def params_at(free: Array) -> Params:
         return layout.params(point._replace(free=free))
 
-    if equations is not None:
+    if isinstance(point, SolvedPoint):
+        multipliers, tangents, jacobian = point.multipliers, point.tangents, point.jacobian
+    elif equations is not None:
         _, tangents, jacobian = equations.respond(params_at, point.free, point.state)
         multipliers = multipliers_at(problem, params_at(point.free), point.state, jacobian)
 
     def total(data: Any, state: State, free: Array, multipliers: State) -> Array:
-        return lagrangian(problem.with_statistics(data), params_at(free), state, multipliers)
+        return lagrangian(with_statistics(data), params_at(free), state, multipliers)
 
     def along(direction: Array, tangent: State) -> Any:
         def slopes(state: State, free: Array) -> Any:
@@ -171,7 +186,7 @@ def data_slopes(
         moved = -jacobian.solve_transposed(through_state[None])[0]
 
         def constraint(data: Any) -> Array:
-            equations: Any = problem.with_statistics(data).equations()
+            equations: Any = with_statistics(data).equations()
             return moved @ equations.residual(params_at(point.free), point.state)
 
         return jax.tree.map(jnp.add, direct, jax.grad(constraint)(statistics))

@@ -13,16 +13,19 @@ from jaxtyping import Array, Float
 
 from ddcjax.dynamic.equations import Equations, State
 from ddcjax.dynamic.model import Model
+from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
 from ddcjax.errors import InputError
-from ddcjax.estimation.covariance import Sample, from_counts
+from ddcjax.estimation.covariance import Sample
 from ddcjax.estimation.linearisation import Layout, Linearisation, Point, data_slopes, linearise
-from ddcjax.estimation.search import Outcome, Settings, search
+from ddcjax.estimation.newton.trust_region import search
+from ddcjax.estimation.sampling.designs import CountsByUnit, SamplingDesign
+from ddcjax.estimation.search import Outcome, Settings
 from ddcjax.runtime.packing import Packing, Params, as_params
-from ddcjax.runtime.tracing import Function
+from ddcjax.runtime.tracing import Function, owned
 
 
 class AbstractProblem(eqx.Module):
-    """The base of every estimator. Only `criterion` is required; each analysis is built on these methods.
+    """The base of every estimator. Only `criterion` is required: every other member is an ability with a default.
 
     Arrays are fields, so that new data needs no new compilation. Wrap a user's function in `Function`,
     and data that stays on the host in `HostOnly`.
@@ -30,6 +33,22 @@ class AbstractProblem(eqx.Module):
 
     # Whether the criterion is minus a log-likelihood.
     likelihood: ClassVar[bool] = False
+    # Whether the estimate is a minimum of the criterion along the constraint, and not the root of other conditions.
+    minimises_criterion: ClassVar[bool] = True
+    # Whether the estimator is defined by its algorithm, so that no other solver can stand in.
+    own_algorithm: ClassVar[bool] = False
+    # Promises that allow a quicker path. A subclass may break them, so it inherits none. "plain errors": the kind
+    # "hessian", if offered, is the inverse Hessian, and every other kind takes the same `covariance_parts`.
+    shortcuts: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.shortcuts = vars(cls).get("shortcuts", ())
+
+    def __check_init__(self) -> None:
+        # A problem owns its arrays, so that what the caller does to them later cannot change a fit.
+        for name, value in list(vars(self).items()):
+            object.__setattr__(self, name, owned(value))
 
     @abc.abstractmethod
     def criterion(self, params: Params, state: State) -> Float[Array, ""]:
@@ -39,8 +58,16 @@ class AbstractProblem(eqx.Module):
         """The fixed-point constraint."""
         return None
 
+    def reports_state(self) -> bool:
+        """Whether results show that fixed point and its multipliers. A mere step in the criterion is not shown."""
+        return self.equations() is not None
+
     def name(self) -> str:
         return type(self).__name__
+
+    def prepared(self, start: Params, fixed: Params) -> tuple["AbstractProblem", Params]:
+        """The problem with its first stage estimated, and the start with any parameter that it adds."""
+        return self, start
 
     def estimating(self, free: Packing) -> "AbstractProblem":
         """The problem, once it is known which parameters are estimated."""
@@ -52,6 +79,10 @@ class AbstractProblem(eqx.Module):
         """The arrays through which the data enter. Each is a sum over units."""
         return {}
 
+    def observations(self) -> Any:
+        """The data as they were given, by which a store is recognised. Nothing here may depend on rounding."""
+        return self.statistics()
+
     def with_statistics(self, statistics: dict[str, Array]) -> "AbstractProblem":
         """The same problem on other data, with any first stage estimated again. It must be traceable."""
         return self
@@ -59,6 +90,10 @@ class AbstractProblem(eqx.Module):
     def sample(self) -> Sample | None:
         """The counts behind `statistics()`, unit by unit where they are known. Host only."""
         return None
+
+    def sampling_design(self) -> SamplingDesign:
+        """How `statistics()` would vary between samples, which gives errors and the bootstrap. Host only."""
+        return SamplingDesign() if (sample := self.sample()) is None else CountsByUnit(sample=sample)
 
     # The dynamic model, if there is one.
 
@@ -69,6 +104,13 @@ class AbstractProblem(eqx.Module):
     def model_state(self, params: Params, state: State) -> State | None:
         """The root of that model's equations, if `state` already gives it."""
         return None
+
+    def estimated_transitions(self) -> EstimatedTransitions | None:
+        """The estimate behind that model's transitions, if they are counted from the data."""
+        return estimated_transitions(self.dynamic_model())
+
+    def unobserved_types(self) -> int:
+        return 1
 
     # Checks, on the host.
 
@@ -99,6 +141,12 @@ class AbstractProblem(eqx.Module):
         """Find the estimate from a start that may be poor."""
         return search(self, layout, start, settings)
 
+    def best_search(
+        self, run: Callable[[Point], Outcome], layout: Layout, start: Point, settings: Settings
+    ) -> tuple[Outcome, "AbstractProblem"]:
+        """The best that `run`, the compiled `search`, finds from any start; and the problem with a record of them."""
+        return run(start), self
+
     def probe(self, params: Params) -> Any:
         """Run every user function once. The trace tells whether a compiled program can be reused."""
         problem, state = self.with_statistics(self.statistics()), self.initial_state(params)
@@ -115,7 +163,9 @@ class AbstractProblem(eqx.Module):
 
     def covariance_parts(self, kind: str, layout: Layout, point: Point) -> dict[str, Array]:
         """The arrays that `covariance` needs besides the Hessian. It must be traceable."""
-        return {} if kind == "hessian" else data_slopes(self, layout, point)
+        if kind == "hessian":
+            return {}
+        return data_slopes(self, self.statistics(), self.with_statistics, layout, point)
 
     def covariance(
         self, kind: str, hessian: np.ndarray, parts: dict[str, np.ndarray], statistics: dict[str, np.ndarray]
@@ -124,11 +174,16 @@ class AbstractProblem(eqx.Module):
 
         `statistics` holds each estimate's own data, and is empty where that is the problem's.
         """
-        return from_counts(kind, hessian, parts, self.sample(), statistics)
+        return self.sampling_design().covariance(kind, hessian, parts, statistics)
 
     def notes(self, fit: Any) -> list[str]:
         """Lines to print under a fit's table."""
         return []
+
+
+def estimated_transitions(model: Any) -> EstimatedTransitions | None:
+    is_estimated = isinstance(model, Model) and isinstance(model.transitions, EstimatedTransitions)
+    return model.transitions if is_estimated else None
 
 
 class FixedPoint(Equations):
@@ -157,6 +212,8 @@ class Problem(AbstractProblem):
     `p` is the dict of all parameters. `initial` is where the search for `v` starts: an array, or a dict
     or tuple of arrays. The Hessian's standard errors hold if the criterion is minus a log-likelihood.
     """
+
+    shortcuts = ("plain errors",)
 
     function: Function
     constraint: FixedPoint | None

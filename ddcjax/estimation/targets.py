@@ -10,81 +10,60 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ddcjax.dynamic.changes import Changes, form, form_of_change, grouped, map_alike
 from ddcjax.dynamic.counterfactual import Counterfactual, Scenario, Target
-from ddcjax.dynamic.equations import Equations, State
-from ddcjax.dynamic.model import Model
+from ddcjax.dynamic.equations import NOISY_STEP, State
+from ddcjax.dynamic.stack import Stack
+from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
 from ddcjax.errors import InputError, require_known
+from ddcjax.estimation.covariance import MOVES
 from ddcjax.estimation.fit import Fit
 from ddcjax.estimation.linearisation import Layout, Point
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.tracing import Function
-from ddcjax_kernels.arrays import is_traced, largest
-from ddcjax_kernels.bellman import most_policy_steps
-from ddcjax_kernels.lanes import until_all_end
-from ddcjax_kernels.linear import Factorisation
-from ddcjax_kernels.roots import Root
+from ddcjax_kernels.arrays import is_traced, largest_relative
+from ddcjax_kernels.bellman.equation import most_policy_steps
+from ddcjax_kernels.linalg.roots import settled
+from ddcjax_kernels.xla.lanes import until_all_end
 
 # After a Newton step this small, a solution is exact to rounding and its tangents to about this size.
 _LAST_STEP = 1e-9
 
 
-class _Changed(Equations):
-    """The equations of a model after a change, as a function of the parameters before it."""
-
-    model: Model
-    change: Counterfactual
-
-    def _at(self, params: Params) -> tuple[Equations, Params]:
-        model, params = self.change.apply(self.model, params)
-        return model.equations(), params
-
-    def initial(self, params: Params) -> State:
-        equations, params = self._at(params)
-        return equations.initial(params)
-
-    def residual(self, params: Params, state: State) -> State:
-        equations, params = self._at(params)
-        return equations.residual(params, state)
-
-    def admissible(self, params: Params) -> Array:
-        equations, params = self._at(params)
-        return equations.admissible(params)
-
-    def factorise(self, params: Params, state: State) -> Factorisation:
-        equations, params = self._at(params)
-        return equations.factorise(params, state)
-
-    def find(self, params: Params, start: State) -> Root:
-        equations, params = self._at(params)
-        return equations.find(params, start)
+_Solved = tuple[State, Float[Array, "varied state"], Bool[Array, " members"]]
 
 
-_Solved = tuple[State, Float[Array, "varied state"], Bool[Array, ""]]
+def _find(stack: Stack, params_at: Callable[[Array], Params], varied: Array, start: State) -> _Solved:
+    roots = stack.each("find", params_at(varied), start)
+    response = stack.respond(params_at, varied, roots.value.ravel())
+    return roots.value.ravel() + response.correction, response.tangents, roots.converged
 
 
-def _find(equations: Equations, params_at: Callable[[Array], Params], varied: Array, start: State) -> _Solved:
-    root = equations.find(params_at(varied), start)
-    response = equations.respond(params_at, varied, root.value)
-    return root.value + response.correction, response.tangents, root.converged
-
-
-def _follow(
-    equations: Equations, params_at: Callable[[Array], Params], varied: Array, start: State
-) -> _Solved:
+def _follow(stack: Stack, params_at: Callable[[Array], Params], varied: Array, start: State) -> _Solved:
     """Policy iteration that takes the tangents at every step, so that a good start costs one factorisation."""
+    count = stack.members.count
 
-    def running(now: tuple[Array, ...]) -> Array:
-        return (now[3] > _LAST_STEP) & jnp.isfinite(now[3])
+    def running(now: tuple[Array, ...]) -> Bool[Array, " members"]:
+        return ~settled(now[3], now[4], _LAST_STEP, NOISY_STEP) & jnp.isfinite(now[3])
 
-    def advance(now: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
-        state = jnp.where(running(now), now[0] + now[1], now[0])
-        correction, tangents, _ = equations.respond(params_at, varied, state)
-        return state, correction, tangents, largest(correction) / (1 + largest(state))
+    def advance(now: tuple[Array, ...]) -> tuple[Array, Array, Array, Array, Array]:
+        state = jnp.where(running(now)[:, None], now[0] + now[1], now[0])
+        correction, tangents, _ = stack.respond(params_at, varied, state.ravel())
+        correction, before = correction.reshape(count, -1), jnp.where(running(now), now[3], now[4])
+        return state, correction, tangents, jax.vmap(largest_relative)(correction, state), before
 
-    blank = (start, jnp.zeros_like(start), jnp.zeros((len(varied), len(start))), jnp.ones(()))
-    state, correction, tangents, step = until_all_end(running, advance, blank, most_policy_steps(start))
-    return state + correction, tangents, step <= _LAST_STEP
+    rows, ones = start.reshape(count, -1), jnp.ones(count)
+    blank = (rows, jnp.zeros_like(rows), jnp.zeros((len(varied), len(start))), ones, ones)
+    state, correction, tangents, last, before = until_all_end(
+        lambda now: running(now).any(), advance, blank, most_policy_steps(rows[0])
+    )
+    converged = settled(last, before, _LAST_STEP, NOISY_STEP)
+    return (
+        (state + correction).ravel(),
+        tangents,
+        converged & stack.each("resolved", params_at(varied), state.ravel()),
+    )
 
 
 class Expansion(NamedTuple):
@@ -100,13 +79,18 @@ class Targets(eqx.Module):
     """The estimated parameters, followed by the user's targets.
 
     `changes` lists the distinct models that must be solved. `slots` gives, for each target, the positions
-    in that list of those that it takes, with -1 for the problem's own state.
+    in that list of those that it takes, with -1 for the problem's own state. `shared` marks the changes that
+    bring a copy of the problem's estimated transitions, which must be estimated again with them.
+    `stacks` groups the changes that are solved together, and `batches` the targets that are evaluated together.
     """
 
     items: tuple[Any, ...]
     changes: tuple[Counterfactual, ...]
     names: tuple[str, ...] = eqx.field(static=True)
     slots: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    shared: tuple[bool, ...] = eqx.field(static=True)
+    stacks: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    batches: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def __init__(self, fit: Fit, targets: Any = None) -> None:
         problem, params = fit.problem, fit.all_params
@@ -148,34 +132,66 @@ class Targets(eqx.Module):
             tuple(named),
             tuple(slots),
         )
+        self.shared = tuple(_shares_estimate(change, problem) for change in changes)
+        # Forms are compared here, because different functions of one source are equal once they are stamped.
+        forms = [form_of_change(each, model, params) if len(changes) > 1 else None for each in changes]  # type: ignore[arg-type]
+        self.stacks = grouped(forms)
+        stack_of = {slot: index for index, stack in enumerate(self.stacks) for slot in stack}
+        self.batches = grouped(
+            [
+                (form(_whole(target)), [stack_of.get(slot) for slot in own])
+                if isinstance(target, Target)
+                else None
+                for target, own in zip(items, slots, strict=True)
+            ]
+        )
 
-    def systems(self, problem: AbstractProblem) -> list[Equations]:
-        return [_Changed(problem.dynamic_model(), change) for change in self.changes]  # type: ignore[arg-type]
+    def _change(self, slot: int, problem: AbstractProblem) -> Counterfactual:
+        change = self.changes[slot]
+        if not self.shared[slot]:
+            return change
+        current = _transitions(change).with_counts(problem.statistics()[MOVES])
+        return eqx.tree_at(_transitions, change, current)
+
+    def _members(self, problem: AbstractProblem) -> list[Changes]:
+        model: Any = problem.dynamic_model()
+        return [Changes(model, tuple(self._change(slot, problem) for slot in stack)) for stack in self.stacks]
+
+    def systems(self, problem: AbstractProblem) -> list[Stack]:
+        return list(map(Stack, self._members(problem)))
 
     def values(self, problem: AbstractProblem, params: Params, state: State, states: list[State]) -> Params:
         """The user's targets, given the roots of the problem's equations and of `systems`."""
-        model, values = problem.dynamic_model(), {}
+        model, values = problem.dynamic_model(), dict[int, Any]()
+        scenarios = {-1: Scenario(model, params, problem.model_state(params, state))}  # type: ignore[arg-type]
+        for stack, members, roots in zip(self.stacks, self._members(problem), states, strict=True):
+            parts = zip(stack, members.applied(params), jnp.split(roots, len(stack)), strict=True)
+            scenarios |= {slot: Scenario(*changed, root) for slot, changed, root in parts}
 
-        def scenario(slot: int) -> Scenario:
-            assert model is not None
-            if slot < 0:
-                return Scenario(model, params, problem.model_state(params, state))  # type: ignore[arg-type]
-            return Scenario(*self.changes[slot].apply(model, params), states[slot])
-
-        for name, target, slots in zip(self.names, self.items, self.slots, strict=True):
-            if isinstance(target, Target):
-                value = target.evaluate(*map(scenario, slots))
-            elif slots and model is None:
-                value = target(params, problem.equations().reported(params, state))  # type: ignore[union-attr]
+        for batch in self.batches:
+            target, own = self.items[batch[0]], [scenarios[slot] for slot in self.slots[batch[0]]]
+            if len(batch) > 1:
+                values |= self._together(batch, scenarios)
+            elif isinstance(target, Target):
+                values[batch[0]] = target.evaluate(*own)
+            elif own and model is None:
+                values[batch[0]] = target(params, problem.equations().reported(params, state))  # type: ignore[union-attr]
             else:
-                value = target(params, *(scenario(slot).solution() for slot in slots))
-            try:
-                values[name] = jnp.asarray(value, float)
-            except (TypeError, ValueError):
-                raise InputError(
-                    f"The target {name!r} must return a number or an array, not {value!r:.60}."
-                ) from None
-        return values
+                values[batch[0]] = target(params, *(each.solution() for each in own))
+        return {name: _as_value(name, values[index]) for index, name in enumerate(self.names)}
+
+    def _together(self, batch: tuple[int, ...], scenarios: dict[int, Scenario]) -> dict[int, Array]:
+        """Targets of one form, by one mapped evaluation. Those that are parts of one table share it."""
+        cases: list[Any] = [
+            (_whole(self.items[at]), *(scenarios[slot] for slot in self.slots[at])) for at in batch
+        ]
+        groups = grouped([list(map(id, jax.tree.leaves(case))) for case in cases])
+        tables = map_alike(lambda whole, *own: whole.evaluate(*own), [cases[group[0]] for group in groups])
+        return {
+            batch[at]: self.items[batch[at]].pick(table, cases[at][-1].model)
+            for group, table in zip(groups, jnp.unstack(tables), strict=True)
+            for at in group
+        }
 
     def expand(
         self,
@@ -192,11 +208,25 @@ class Targets(eqx.Module):
         """
         params_at, varied = layout.varied(point)
         params, states, slopes = params_at(varied), [], []
-        for equations, start in zip(self.systems(problem), starts, strict=True):
-            start = jnp.where(jnp.isfinite(start), start, equations.initial(params))
-            state, slope, converged = (_follow if near else _find)(equations, params_at, varied, start)
-            states.append(state * jnp.where(converged & equations.admissible(params), 1, jnp.nan))
+        for stack, start in zip(self.systems(problem), starts, strict=True):
+            start = jnp.where(jnp.isfinite(start), start, stack.initial(params))
+            state, slope, converged = (_follow if near else _find)(stack, params_at, varied, start)
+            valid = jnp.where(converged & stack.each("admissible", params), 1, jnp.nan)
+            states.append((state.reshape(len(valid), -1) * valid[:, None]).ravel())
             slopes.append(slope)
+        return self.differentiate(problem, layout, point, tangents, states, slopes)
+
+    def differentiate(
+        self,
+        problem: AbstractProblem,
+        layout: Layout,
+        point: Point,
+        tangents: Array,
+        states: list[State],
+        slopes: list[Array],
+    ) -> Expansion:
+        """`expand`, given each counterfactual's solution and its tangents."""
+        params_at, varied = layout.varied(point)
 
         def vector(varied: Array, state: State, states: list[State]) -> Array:
             values = self.values(problem, params_at(varied), state, states).values()
@@ -219,6 +249,37 @@ class Targets(eqx.Module):
         """The layout of `Expansion.value`, given the values or their shapes."""
         shapes = tuple(tuple(values[name].shape) for name in self.names)
         return Packing(fit.layout.free.names + self.names, fit.layout.free.shapes + shapes)
+
+
+def _whole(target: Target) -> Target:
+    """What is left to evaluate once the counterfactual is solved."""
+    return eqx.filter(
+        target.whole(),
+        lambda node: not isinstance(node, Counterfactual),
+        is_leaf=lambda node: isinstance(node, Counterfactual),
+    )
+
+
+def _as_value(name: str, value: Any) -> Array:
+    try:
+        return jnp.asarray(value, float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The target {name!r} must return a number or an array, not {value!r:.60}."
+        ) from None
+
+
+def _transitions(change: Counterfactual) -> Any:
+    """The transitions that a change brings, or None."""
+    return getattr(change.model, "transitions", None) if change.transitions is None else change.transitions
+
+
+def _shares_estimate(change: Counterfactual, problem: AbstractProblem) -> bool:
+    both: Any = _transitions(change), problem.estimated_transitions()
+    if not all(isinstance(each, EstimatedTransitions) for each in both) or is_traced(both):
+        return False
+    is_joint = problem.sampling_design().sample.likelihood_has_moves
+    return MOVES in problem.statistics() and not is_joint and np.array_equal(both[0].counts, both[1].counts)
 
 
 def _named(targets: Any, fit: Fit) -> dict[str, Any]:

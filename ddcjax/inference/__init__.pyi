@@ -1,5 +1,3 @@
-from .bootstrap_result import Bootstrap as Bootstrap
-from .bootstrapping import bootstrap as bootstrap
 from .comparison import Comparison as Comparison
 from .comparison import compare as compare
 from .delta import DeltaMethod as DeltaMethod
@@ -8,5 +6,7 @@ from .goodness import GoodnessOfFit as GoodnessOfFit
 from .goodness import goodness_of_fit as goodness_of_fit
 from .hypotheses import likelihood_ratio_test as likelihood_ratio_test
 from .hypotheses import wald_test as wald_test
-from .monte_carlo_result import MonteCarlo as MonteCarlo
-from .monte_carlo_study import monte_carlo as monte_carlo
+from .replication.bootstrap_result import Bootstrap as Bootstrap
+from .replication.bootstrapping import bootstrap as bootstrap
+from .replication.monte_carlo_result import MonteCarlo as MonteCarlo
+from .replication.monte_carlo_study import monte_carlo as monte_carlo

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from ddcjax.errors import InputError
 from ddcjax.estimation.covariance import standard_deviations
 from ddcjax.estimation.fit import Fit
-from ddcjax.inference.summaries import MOST_PANELS, columns, critical_value
+from ddcjax.inference.replication.summaries import MOST_PANELS, columns, critical_value
 from ddcjax.runtime.results import Result
 from ddcjax.runtime.tracing import digest
 
@@ -69,12 +69,7 @@ class Comparison(Result):
         )
         for label, values, shown, form in totals:
             if shown.any():
-                rows.append(
-                    (
-                        label,
-                        [format(value, form) if on else "" for value, on in zip(values, shown, strict=True)],
-                    )
-                )
+                rows.append((label, np.where(shown, [format(value, form) for value in values], "").tolist()))
         if self.estimators != self.fits:
             rows.append(("Estimator", self.estimators))
         rows.append(("Standard errors", self.errors))
@@ -90,7 +85,7 @@ class Comparison(Result):
 
     def plot(self) -> "Figure":
         """The first twelve estimated parameters, with each fit's 95% interval."""
-        from ddcjax.runtime.figures import panels
+        from ddcjax.runtime.display.figures import panels
 
         rows, places = np.flatnonzero(self.estimated.any(axis=1))[:MOST_PANELS], range(len(self.fits))
         with panels(len(rows), height=0.9 + 0.3 * len(self.fits)) as (figure, axes):

@@ -10,16 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ddcjax.dynamic.equations import State
-from ddcjax.dynamic.estimated import EstimatedTransitions
 from ddcjax.errors import ConvergenceError, ValidityWarning, require_known, warn
-from ddcjax.estimation.choice_problem import ModelProblem
-from ddcjax.estimation.covariance import Sample, from_counts, invert, standard_deviations
+from ddcjax.estimation.batch.reestimation import Analysis, stamp_targets
+from ddcjax.estimation.covariance import MOVES, invert, standard_deviations
+from ddcjax.estimation.dependence import warn_of_held_transitions
 from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.estimation.linearisation import Layout, Point
-from ddcjax.estimation.reestimation import Analysis, stamp_targets
 from ddcjax.estimation.targets import not_finite
-from ddcjax.inference.summaries import MOST_PANELS, columns, critical_value
-from ddcjax.runtime.compiling import compiled
+from ddcjax.inference.replication.summaries import MOST_PANELS, columns, critical_value
+from ddcjax.runtime.compilation.compiling import compiled
 from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.results import Result
 from ddcjax.runtime.tracing import digest
@@ -81,7 +80,7 @@ class DeltaMethod(Result):
 
     def plot(self) -> "Figure":
         """The first twelve estimates and targets, with 95% intervals. An array is drawn entry by entry."""
-        from ddcjax.runtime.figures import panels
+        from ddcjax.runtime.display.figures import panels
 
         names = list(self.value)[:MOST_PANELS]
         height = 2.4 if any(np.ndim(self.value[name]) for name in names) else 1.1
@@ -127,29 +126,29 @@ def delta_method(fit: Fit, targets: Any = None, *, errors: str | None = None) ->
     return found
 
 
-def propagate(fit: Fit, targets: Any, errors: str) -> DeltaMethod:
-    """`delta_method` with no checks: whatever is undefined holds NaN."""
-    problem: Any = fit.problem
+def propagate(fit: Fit, targets: Any, errors: str, warns: bool = True) -> DeltaMethod:
+    """`delta_method` with no checks of its result: whatever is undefined holds NaN."""
+    design = fit.problem.sampling_design()
     covariance, size = fit.covariance(errors), fit.layout.free.size
     if targets is None:
         value = {name: fit.params[name] for name in fit.names}
         return DeltaMethod(value, covariance, errors, fingerprint=digest(fit.fingerprint, errors))
     analysis, packing, _ = stamp_targets(fit, targets, fit.stamped())
+    if warns:
+        warn_of_held_transitions(fit, analysis, first_stage=errors in _WITH_FIRST_STAGE)
     layout = dataclasses.replace(fit.layout, sensitive=errors == "corrected")
     vector, jacobian, states, hessian = jax.device_get(_expand(analysis, fit.point, layout))
     if layout.sensitive:
         # Fixed parameters with an error of their own move a target directly, as well as through the estimates.
-        theirs = np.asarray(problem.fixed_covariance)
-        uncertain = [size + position for position in problem.uncertain_positions(layout.fixed)]
+        theirs = np.asarray(design.fixed_covariance)
+        uncertain = [size + position for position in design.uncertain_positions(layout.fixed)]
         shared = -invert(hessian[:, :size]) @ hessian[:, uncertain] @ theirs
         covariance = np.block([[covariance, shared], [shared.T, theirs]])
         jacobian = jacobian[:, [*range(size), *uncertain]]
     with np.errstate(invalid="ignore"):
         covariance = jacobian @ covariance @ jacobian.T
-        is_estimated = isinstance(problem, ModelProblem) and isinstance(
-            problem.model.transitions, EstimatedTransitions
-        )
-        if errors in _WITH_FIRST_STAGE and is_estimated and any(analysis.open()[0].slots):
+        has_first_stage = MOVES in fit.sample.tables and not fit.sample.likelihood_has_moves
+        if errors in _WITH_FIRST_STAGE and has_first_stage and any(analysis.open()[0].slots):
             covariance += _direct_error(fit, analysis, jacobian, states, errors)
     fingerprint = digest(analysis.fingerprint(fit.fingerprint), errors)
     return DeltaMethod(packing.unpack(vector), covariance, errors, fingerprint=fingerprint)
@@ -167,17 +166,14 @@ def _direct_error(
         _count_slopes(analysis, fit.point, states, fit.layout, errors, len(jacobian))
     )
     response = -jacobian @ invert(np.asarray(fit.hessian))
-    tables, through = {}, {}
-    for name, counts in fit.problem.sample().tables.items():  # type: ignore[union-attr]
-        role = name if name == "transitions" else "choices"
-        # A cell that holds no count may have no slope.
-        tables[role], through[role] = (
-            counts,
-            np.tensordot(response, np.where(counts.total > 0, slopes[name], 0), 1),
-        )
-    whole = through | {"transitions": through["transitions"] + direct}
+    # A cell that holds no count may have no slope.
+    through = {
+        name: np.tensordot(response, np.where(counts.total > 0, slopes[name], 0), 1)
+        for name, counts in fit.sample.tables.items()
+    }
+    whole, design = through | {MOVES: through[MOVES] + direct}, fit.problem.sampling_design()
     kind, identity = "cluster" if errors == "cluster" else "sandwich", np.eye(len(jacobian))
-    after, before = (from_counts(kind, identity, each, Sample(tables), {}) for each in (whole, through))
+    after, before = (design.covariance(kind, identity, each, {}) for each in (whole, through))
     return after - before
 
 
@@ -200,7 +196,7 @@ def _count_slopes(
     (targets, base), params = analysis.open(), layout.params(point)
 
     def values(counts: Array) -> Array:
-        problem, state = base.with_statistics(base.statistics() | {"transitions": counts}), point.state
+        problem, state = base.with_statistics(base.statistics() | {MOVES: counts}), point.state
         if problem.model_state(params, state) is not None:
             state = problem.equations().differentiable(params, state)  # type: ignore[union-attr]
         solved = [
@@ -210,6 +206,6 @@ def _count_slopes(
             [point.free, *map(jnp.ravel, targets.values(problem, params, state, solved).values())]
         )
 
-    counts = base.statistics()["transitions"]
+    counts = base.statistics()[MOVES]
     differentiate = jax.jacfwd if counts.size <= 2 * size else jax.jacrev
     return base.covariance_parts(errors, layout, point), differentiate(values)(counts)

@@ -7,20 +7,19 @@ from ddcjax.data import Counts
 from ddcjax.errors import ConvergenceError, InputError
 from ddcjax.estimation.fit import Fit
 from ddcjax.estimation.problem import AbstractProblem
-from ddcjax.runtime.compiling import compiled
+from ddcjax.runtime.compilation.compiling import compiled
 from ddcjax.runtime.packing import Params
 from ddcjax.runtime.tracing import Stamped
 
 
 def require_choices(fit: Fit, analysis: str, remedy: str = "") -> Counts:
     """The counted choices. Raise unless the fit is of one dynamic model to such counts."""
-    sample = fit.problem.sample()
-    if fit.problem.dynamic_model() is None or sample is None or "choices" not in sample.tables:
+    if fit.problem.dynamic_model() is None or fit.sample.choices is None:
         raise InputError(
             f"{analysis} needs one dynamic model fitted to counted choices, which {fit.estimator} is not. "
             f"{remedy}".strip()
         )
-    return sample.tables["choices"]
+    return fit.sample.choices
 
 
 def fitted_probabilities(fit: Fit) -> Float[np.ndarray, "states actions"]:

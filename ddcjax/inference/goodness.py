@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from ddcjax.errors import InputError
 from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.inference.fitted import fitted_probabilities, require_choices
-from ddcjax.inference.summaries import MOST_PANELS, critical_value
+from ddcjax.inference.replication.summaries import MOST_PANELS, critical_value
 from ddcjax.runtime.packing import as_count
 from ddcjax.runtime.results import Result
 from ddcjax.runtime.tracing import digest
@@ -79,7 +79,7 @@ class GoodnessOfFit(Result):
 
     def plot(self) -> "Figure":
         """Each action's observed and predicted shares, and the range that chance gives 95% of the time."""
-        from ddcjax.runtime.figures import panels
+        from ddcjax.runtime.display.figures import panels
 
         visits, places = self.observed.sum(axis=1), np.arange(len(self.groups))
         ticks, shown = places[:: -(-len(places) // _MOST_TICKS)], self._shown[:MOST_PANELS]

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from ddcjax.errors import InputError, ValidityWarning, require_known, warn
+from ddcjax.estimation.covariance import MOVES
 from ddcjax.estimation.fit import Fit, require_fit
-from ddcjax.estimation.gmm_inference import ChiSquareTest
+from ddcjax.estimation.gmm.inference import ChiSquareTest
+from ddcjax.estimation.likelihood.ratio import PLAIN_KINDS, Unrestricted, ratio_errors
 from ddcjax.inference.delta import propagate
 from ddcjax.runtime.packing import Packing, as_count, as_params
 from ddcjax.runtime.tracing import digest
@@ -90,18 +92,20 @@ def _restrictions(packing: Packing, given: Mapping[str, Any]) -> tuple[np.ndarra
 
 
 def likelihood_ratio_test(
-    fit: Fit, restricted: Fit, *, degrees_of_freedom: int | None = None
+    fit: Fit, restricted: Fit, *, degrees_of_freedom: int | None = None, errors: str | None = None
 ) -> ChiSquareTest:
     """Test a restricted fit against a more general one, on the same data.
 
     That one model is a special case of the other is for you to ensure. `degrees_of_freedom` is by default
-    the difference in the numbers of estimates.
+    the difference in the numbers of estimates. The ratio is adjusted to errors of the kind `errors`, by default
+    the general fit's; "hessian" gives the plain ratio.
     """
     for each in (fit, restricted):
         require_fit(each)
         if not each.likelihood:
             raise InputError(f"{each.estimator} does not maximise a likelihood. Use wald_test.")
     _require_same_data(fit, restricted)
+    errors = ratio_errors(fit, errors)
     if degrees_of_freedom is None:
         degrees_of_freedom = _restrictions_counted(fit, restricted)
     statistic = 2 * float(restricted.criterion - fit.criterion)
@@ -115,25 +119,49 @@ def likelihood_ratio_test(
             "An estimate or the hypothesis lies on a bound, where the statistic is not chi-square.",
             ValidityWarning,
         )
-    if len({getattr(each.problem, "types", 1) for each in (fit, restricted)}) > 1:
+    if fit.problem.unobserved_types() != restricted.problem.unobserved_types():
         warn("Between different numbers of types the statistic is not chi-square.", ValidityWarning)
-    return ChiSquareTest(
-        max(statistic, 0.0),
-        as_count(degrees_of_freedom, "degrees_of_freedom"),
-        "Likelihood-ratio test",
-        fingerprint=digest(fit.fingerprint, restricted.fingerprint, degrees_of_freedom),
-    )
+    count, name = as_count(degrees_of_freedom, "degrees_of_freedom"), "Likelihood-ratio test"
+    if errors not in PLAIN_KINDS and statistic > 0:
+        if np.isfinite(inflation := _inflation(fit, restricted, count, errors)):
+            statistic, name = statistic / inflation, f"{name} ({errors} errors)"
+        else:
+            problem = (
+                f"The likelihood ratio cannot be adjusted to {errors!r} errors, so it is not chi-square. Estimate the "
+                "restricted fit from the general model, with the tested parameters in fixed; or use wald_test."
+            )
+            if fit.sample.is_weighted:
+                raise InputError(problem)
+            warn(problem, ValidityWarning)
+    fingerprint = digest(fit.fingerprint, restricted.fingerprint, degrees_of_freedom, errors)
+    return ChiSquareTest(max(statistic, 0.0), count, name, fingerprint=fingerprint)
+
+
+def _inflation(fit: Fit, restricted: Fit, count: int, errors: str) -> float:
+    """What to divide the ratio by, or NaN unless the restrictions are `count` parameters held at other values."""
+    general, theirs = fit.all_params, restricted.all_params
+    if any(
+        name not in theirs or np.shape(value) != np.shape(theirs[name]) for name, value in general.items()
+    ):
+        return np.nan
+    names = [name for name in restricted.fixed if name in general]
+    names = [name for name in names if name in fit.params or np.any(general[name] != theirs[name])]
+    freed = Unrestricted(fit, names)
+    packing = freed.layout.free
+    gap, places = packing.pack(general) - packing.pack(theirs), packing.unpack(np.arange(packing.size))
+    tested = [int(at) for name in names for at in np.ravel(places[name]) if name in fit.params or gap[at]]
+    return freed.inflation(fit.point, tested, errors, gap[tested]) if len(tested) == count else np.nan
 
 
 def _require_same_data(fit: Fit, restricted: Fit) -> None:
-    if len({hasattr(each.problem, "move_probabilities") for each in (fit, restricted)}) > 1:
+    if fit.sample.likelihood_has_moves != restricted.sample.likelihood_has_moves:
         raise InputError(
             "Only one of these likelihoods covers the moves of the state. Use one estimator for both."
         )
-    one, other = (sample.tables if (sample := each.problem.sample()) else {} for each in (fit, restricted))
-    if any(counts.squared is not None for counts in (*one.values(), *other.values())):
-        raise InputError("With sampling weights the likelihood ratio is not chi-square. Use wald_test.")
-    for name in (one.keys() & other.keys()) - {"transitions"}:
+    one, other = fit.sample.tables, restricted.sample.tables
+    if fit.sample.is_weighted != restricted.sample.is_weighted:
+        raise InputError("Only one of these fits has sampling weights. Estimate both on the same data.")
+    for name in (one.keys() & other.keys()) - {MOVES}:
         first, second = one[name].total, other[name].total
         if first.shape != second.shape:
             # The two models have different states, so only each action's total can be compared.

@@ -67,16 +67,10 @@ def counts(
     groups = np.atleast_1d(groups).tolist()
     if data is not None:
         panel = dj.data.read_rust(data, groups, n_states)
-        return panel.choice_counts(
-            n_states, ACTIONS, skip_first=convention == "rust"
-        ), panel.increment_counts(ACTIONS)
+        choices = panel.choice_counts(n_states, ACTIONS, skip_first=convention == "rust")
+        return choices, panel.increment_counts(ACTIONS)
     tables = json.loads(files(__package__).joinpath("bus_counts.json").read_text(encoding="utf-8"))["groups"]
-    if (
-        n_states != 90
-        or not groups
-        or len(set(groups)) < len(groups)
-        or not all(str(each) in tables for each in groups)
-    ):
+    if n_states != 90 or not 0 < len(groups) == len(tables.keys() & set(map(str, groups))):
         raise dj.InputError(
             f"The package has counts for groups 1 to 4, each named once, with 90 states; not for groups {groups} "
             f"with {n_states}. Give the folder of Rust's .asc files as data."

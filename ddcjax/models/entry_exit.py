@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 import ddcjax as dj
 from ddcjax.errors import require_known
-from ddcjax.runtime.packing import as_numbers
+from ddcjax.runtime.packing import as_count, as_numbers
 
 ACTIONS = ("out", "in")
 
@@ -59,8 +59,7 @@ class EstimatedChain(dj.transitions.EstimatedTransitions):
 
 def profit_chain(levels: int = 5) -> Float[np.ndarray, "levels levels"]:
     """The true chain: the chance of moving from level i to j is proportional to 1 / (1 + |i - j|)."""
-    if isinstance(levels, bool) or not isinstance(levels, int | np.integer) or levels < 2:
-        raise dj.InputError(f"levels must be a whole number of at least 2, not {levels!r}.")
+    levels = as_count(levels, "levels", 2)
     weights = 1 / (1 + np.abs(np.arange(levels) - np.arange(levels)[:, None]))
     return weights / weights.sum(axis=1, keepdims=True)
 
@@ -123,12 +122,8 @@ def simulate_types(
 ) -> dj.Panel:
     """A panel in which each firm draws its entry cost once, with these probabilities."""
     weights = as_numbers(shares, "shares")
-    if (
-        weights.ndim != 1
-        or np.shape(entry_costs) != weights.shape
-        or (weights < 0).any()
-        or abs(weights.sum() - 1) > 1e-9
-    ):
+    is_distribution = weights.ndim == 1 and (weights >= 0).all() and abs(weights.sum() - 1) <= 1e-9
+    if not is_distribution or np.shape(entry_costs) != weights.shape:
         raise dj.InputError(
             f"shares must hold one probability for each entry cost and sum to one, not be {shares}."
         )

@@ -46,11 +46,8 @@ def model(counts: Any, covariates: Any, *, correlation: float = 0.0) -> MomentMo
     base distribution is normal with the given `correlation`. Means stay at zero and variances at one.
     """
     covariates = np.asarray(covariates, dtype=float)
-    if (
-        covariates.ndim != 2
-        or np.shape(counts) != (len(covariates), 2, 2)
-        or not np.isfinite(covariates).all()
-    ):
+    is_table = covariates.ndim == 2 and np.isfinite(covariates).all()
+    if not is_table or np.shape(counts) != (len(covariates), 2, 2):
         raise InputError(
             f"Give counts of shape (kinds, 2, 2) and finite covariates of shape (kinds, covariates), not "
             f"{np.shape(counts)} and {covariates.shape}."

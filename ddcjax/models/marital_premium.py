@@ -34,11 +34,7 @@ def model(matches: Any, singles: Any, types: tuple[int, int], *, exchangeable: b
         raise InputError(
             f"Give a table of matches and one count of singles per column, not {matches.shape} and {singles.shape}."
         )
-    if (
-        np.shape(types) != (2,)
-        or types[0] == types[1]
-        or any(each not in range(len(singles)) for each in types)
-    ):
+    if np.shape(types) != (2,) or len({int(each) for each in types if each in range(len(singles))}) < 2:
         raise InputError(f"types must be two different columns from 0 to {len(singles) - 1}, not {types!r}.")
     counts = np.vstack([singles, matches]).T[[int(each) for each in types]]
     return static_choice.model(counts, invariance="dihedral" if exchangeable else None)

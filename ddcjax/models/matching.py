@@ -157,9 +157,8 @@ class _Deviance(eqx.Module):
             return jnp.sum(counts * (log_counts - log_expected - 1) + jnp.exp(log_expected))
 
         market = self.market
-        return deviance(market.marriages, market.log_marriages(p, singles)) + deviance(
-            market.singles, singles + jnp.log(market.available.T)
-        )
+        couples = deviance(market.marriages, market.log_marriages(p, singles))
+        return couples + deviance(market.singles, singles + jnp.log(market.available.T))
 
 
 class _Matching(dj.Problem):

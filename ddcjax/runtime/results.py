@@ -22,7 +22,7 @@ class Result(eqx.Module):
 
     A subclass sets `kind` and writes `to_frame`. Its fields hold arrays, numbers, text, None, other
     results, and dicts, lists and tuples of those. The kind and the field names are the stored format:
-    a field added later needs a default.
+    a field added later needs a default, and in ddcjax itself a new format version.
     """
 
     kind: ClassVar[str]
@@ -55,7 +55,7 @@ class Result(eqx.Module):
 
     def to_latex(self) -> str:
         """The printed table as a LaTeX tabular (it needs the booktabs package)."""
-        from ddcjax.runtime import tables
+        from ddcjax.runtime.display import tables
 
         return tables.to_latex(self.summary())
 
@@ -64,11 +64,11 @@ class Result(eqx.Module):
         return {field.name: getattr(self, field.name) for field in fields}
 
     def __str__(self) -> str:
-        from ddcjax.runtime import tables
+        from ddcjax.runtime.display import tables
 
         return "\n".join([self.title(), tables.to_text(self.summary()), *self.notes()])
 
     def _repr_html_(self) -> str:
-        from ddcjax.runtime import tables
+        from ddcjax.runtime.display import tables
 
         return tables.to_html(self.summary(), self.title(), self.notes())

@@ -5,34 +5,38 @@ a function whose globals changed would keep its old numbers, and a lambda typed 
 again. So each analysis first traces what it was given and reuses a program only if that trace is the same.
 """
 
-import hashlib
-import re
-import types
+import itertools
 import uuid
-import weakref
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend import core
-from jaxtyping import PyTree
 
+from ddcjax._collector import collector_paused
 from ddcjax.errors import InputError, suggestion
+from ddcjax.runtime.compilation.descriptions import Description, describe, digest
 from ddcjax_kernels.arrays import is_traced
+
+__all__ = ["Function", "HostOnly", "Stamped", "digest", "owned", "stamp"]
 
 Tree = TypeVar("Tree")
 _called: ContextVar[set[int] | None] = ContextVar("called", default=None)
-_described: weakref.WeakKeyDictionary[Any, tuple[list[Any], int]] = weakref.WeakKeyDictionary()
+# Under a new value of this context, JAX finds nothing in its caches. It keeps what is traced there too,
+# so they are emptied after this many values.
+_uncached, _serials, _MOST_UNCACHED = jax.make_user_context(0), itertools.count(1), 1000
+# `solve` and `simulate` call these on numbers, outside any compiled program.
+_RUN_UNSTAMPED = ("utility", "transitions")
 
 
 class _Code:
     """A plain function. It equals another by identity or, once stamped, by source and trace."""
 
     def __init__(self, function: Callable[..., Any], stamp: str | None = None) -> None:
-        self.function, self.stamp = function, stamp
+        self.function, self.stamp, self.may_be_stale = function, stamp, True
 
     def _key(self) -> Any:
         source = getattr(self.function, "__code__", type(self.function))
@@ -67,13 +71,26 @@ class Function(eqx.Module):
     def __call__(self, *arguments: Any) -> Any:
         if (called := _called.get()) is not None:
             called.add(id(self.wrapped))
+        elif self.role in _RUN_UNSTAMPED and not is_traced(arguments):
+            self._refresh(arguments)
         try:
-            # A copy each, so that a function that assigns to its parameters spoils nothing.
-            return self.wrapped(*(dict(each) if type(each) is dict else each for each in arguments))
+            return self._run(*arguments)
         except InputError:
             raise
         except Exception as error:
             raise InputError(self._explain(error, arguments)) from error
+
+    def _run(self, *arguments: Any) -> Any:
+        # A copy each, so that a function that assigns to its parameters spoils nothing.
+        return self.wrapped(*(dict(each) if type(each) is dict else each for each in arguments))
+
+    def _refresh(self, arguments: tuple[Any, ...]) -> None:
+        """Have JAX forget any stale trace that a direct call would use. A function with none is asked once."""
+        if self.code is None or self.code.may_be_stale:
+            # One that cannot be traced may still run on numbers. If not, that call explains why.
+            with suppress(Exception):
+                if not _current(self._run, *arguments).may_be_stale and self.code is not None:
+                    self.code.may_be_stale = False
 
     def _explain(self, error: Exception, arguments: tuple[Any, ...]) -> str:
         given = [each for each in arguments if isinstance(each, Mapping)]
@@ -104,8 +121,10 @@ class HostOnly(eqx.Module):
 class _Structure:
     """Everything in a tree but its arrays, hashed once."""
 
-    def __init__(self, definition: Any, others: tuple[Any, ...], key: str, largest: int) -> None:
-        self.parts, self.largest = (key, definition, others), largest
+    def __init__(
+        self, definition: Any, others: tuple[Any, ...], key: str, program: str, largest: int
+    ) -> None:
+        self.parts, self.key, self.largest = (program, definition, others), key, largest
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Structure) and self.parts == other.parts
@@ -130,7 +149,7 @@ class Stamped(Generic[Tree]):
 
     @property
     def key(self) -> str:
-        return self.structure.parts[0]
+        return self.structure.key
 
     def open(self) -> Tree:
         _, definition, others = self.structure.parts
@@ -149,17 +168,43 @@ class Stamped(Generic[Tree]):
         return cls(list(arrays), structure)
 
 
-def digest(*parts: PyTree) -> str:
-    """A SHA-256 digest of arrays, numbers and text."""
-    total = hashlib.sha256()
-    for leaf in jax.tree.leaves(parts):
-        if eqx.is_array(leaf):
-            if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-                leaf = jax.random.key_data(leaf)
-            total.update(f"{leaf.dtype}{leaf.shape}".encode() + np.asarray(leaf).tobytes())
-        else:
-            total.update(repr(leaf).encode())
-    return total.hexdigest()
+def owned(tree: Tree) -> Tree:
+    """`tree` with a read-only copy of each NumPy array, so that its caller's later changes do not reach it."""
+
+    def is_shared(leaf: Any) -> bool:
+        return isinstance(leaf, np.ndarray) and (leaf.flags.writeable or not leaf.flags.owndata)
+
+    def copied(leaf: Any) -> Any:
+        if is_shared(leaf):
+            leaf = leaf.copy("K")
+            leaf.flags.writeable = False
+        return leaf
+
+    if type(tree) is dict:  # JAX would sort its keys.
+        return {name: owned(each) for name, each in tree.items()}  # type: ignore[return-value, attr-defined]
+    return jax.tree.map(copied, tree) if any(map(is_shared, jax.tree.leaves(tree))) else tree
+
+
+def _current(function: Callable[..., Any], *arguments: Any) -> Description:
+    """What `function` computes, with the values that its globals have at this moment.
+
+    JAX keeps the trace of a loop's body, a branch, a `jit` or a `checkpoint` for as long as that function
+    lives. So a program that calls a user's is traced a second time, past those caches. If the two differ,
+    the caches are emptied, since the old trace would otherwise go into the next program.
+    """
+
+    def described() -> Description:
+        return describe(jax.make_jaxpr(lambda *given: function(*given))(*arguments))
+
+    kept = described()
+    if not kept.may_be_stale:
+        return kept
+    with _uncached(serial := next(_serials)):
+        fresh = described()
+    one, other = (digest([part for part in each.parts if not is_traced(part)]) for each in (kept, fresh))
+    if one != other or serial % _MOST_UNCACHED == 0:
+        jax.clear_caches()
+    return fresh
 
 
 def stamp(tree: Tree, probe: Callable[..., Any], *arguments: Any, salt: str = "") -> Stamped[Tree]:
@@ -168,19 +213,19 @@ def stamp(tree: Tree, probe: Callable[..., Any], *arguments: Any, salt: str = ""
     called: set[int] = set()
     token = _called.set(called)
     try:
-        trace = jax.make_jaxpr(lambda arrays, *rest: probe(eqx.combine(arrays, static), *rest))(
-            dynamic, *arguments
-        )
+        with collector_paused():
+            found = _current(
+                lambda arrays, *rest: probe(eqx.combine(arrays, static), *rest), dynamic, *arguments
+            )
     finally:
         _called.reset(token)
-    parts: list[Any] = [salt]
-    largest = _describe(trace, parts)
     # A function that closes over a tracer has no lasting identity.
-    key = uuid.uuid4().hex if is_traced(parts) else digest(parts)
+    key = uuid.uuid4().hex if is_traced(found.parts) else digest(salt, found.parts)
+    program = digest(key, found.callbacks) if found.callbacks else key
 
     def prepare(node: Any) -> Any:
         if isinstance(node, Function) and node.code is not None and id(node.wrapped) in called:
-            return Function(node.wrapped, node.role, key)
+            return Function(node.wrapped, node.role, program)
         return HostOnly() if isinstance(node, HostOnly) else node
 
     def whole(node: Any) -> bool:
@@ -189,45 +234,4 @@ def stamp(tree: Tree, probe: Callable[..., Any], *arguments: Any, salt: str = ""
     leaves, definition = jax.tree.flatten(jax.tree.map(prepare, tree, is_leaf=whole))
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
     arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-    return Stamped(arrays, _Structure(definition, others, key, largest))
-
-
-def _describe_inner(trace: Any) -> tuple[list[Any], int]:
-    """`_describe` for a called jaxpr. JAX keeps those of its own functions, so they are read only once."""
-    if trace in _described:
-        return _described[trace]
-    parts: list[Any] = []
-    largest = _describe(trace, parts)
-    # An array can be changed in place, so a jaxpr that holds one is read every time.
-    if is_traced(parts) or len(getattr(trace, "consts", ())) or any(np.ndim(part) for part in parts):
-        return parts, largest
-    _described[trace] = [digest(parts)], largest
-    return _described[trace]
-
-
-def _describe(trace: Any, parts: list[Any]) -> int:
-    """Append the operations and constants of a jaxpr to `parts`. Return its largest array's size."""
-    parts += list(getattr(trace, "consts", ()))
-    jaxpr = getattr(trace, "jaxpr", trace)
-    number = {variable: index for index, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-    largest, words = 1, []
-
-    def name(variables: Any) -> list[Any]:
-        parts.extend(np.asarray(each.val) for each in variables if isinstance(each, core.Literal))
-        return [-1 if isinstance(each, core.Literal) else number[each] for each in variables]
-
-    for equation in jaxpr.eqns:
-        words.append(f"{equation.primitive.name}{name(equation.invars)}")
-        for option in equation.params.values():
-            for each in option if type(option) is tuple else (option,):
-                if hasattr(each, "eqns"):
-                    inner, size = _describe_inner(each)
-                    parts += inner
-                    largest = max(largest, size)
-                elif not isinstance(each, types.FunctionType):
-                    words.append(repr(each))
-        for variable in equation.outvars:
-            number[variable] = len(number)
-    words.append(str(name(jaxpr.outvars)))
-    parts.append(re.sub(r"0x[0-9a-f]+", "", " ".join(words)))
-    return max([largest, *(getattr(variable.aval, "size", 1) for variable in number)])
+    return Stamped(arrays, _Structure(definition, others, key, program, found.largest))

@@ -1,8 +1,10 @@
 """The analyses that a study file can ask for: their keys, their checks and their calls."""
 
 import math
+import tempfile
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -11,15 +13,28 @@ from pydantic import Field
 import ddcjax as dj
 from ddcjax.data.limits import GRID_POINTS
 from ddcjax.data.names import fold
+from ddcjax.dynamic.transitions.laws import Independent
 from ddcjax.errors import InputError, require_known
 from ddcjax.runtime.packing import Packing
 from ddcjax.runtime.results import Result
-from ddcjax.study import plugins
-from ddcjax.study.assembly import Setup
-from ddcjax.study.factors import Independent
-from ddcjax.study.local_table import local_table, visited
-from ddcjax.study.schema import Box, Count, Listed, Names, Number, Numbers, Table, Value, shorthand, validated
-from ddcjax.study.source import Source
+from ddcjax.runtime.storage.result_files import opened
+from ddcjax.runtime.storage.writing import as_store_path, why_unwritable
+from ddcjax.study.build import plugins
+from ddcjax.study.build.assembly import Setup
+from ddcjax.study.report.local_table import local_table, with_steps
+from ddcjax.study.spec.schema import (
+    Box,
+    Count,
+    Listed,
+    Names,
+    Number,
+    NumberOrList,
+    Numbers,
+    Spec,
+    shorthand,
+    validated,
+)
+from ddcjax.study.spec.source import StudyFile
 
 
 @dataclass(frozen=True)
@@ -28,7 +43,7 @@ class Context:
 
     fit: dj.Fit
     targets: dict[str, Any]
-    source: Source
+    source: StudyFile
     executor: Executor | None
     progress: bool | None
     results: dict[str, Any]
@@ -41,7 +56,7 @@ class Context:
         return None if name is None else self.source.beside(name)
 
 
-class Axis(Table):
+class AxisSpec(Spec):
     """The values of one parameter: listed, or evenly spaced."""
 
     values: Numbers | None = None
@@ -64,12 +79,12 @@ class Axis(Table):
 
 
 Seed = Annotated[int, Field(ge=0)]
-Level = Annotated[Number, Field(gt=0, lt=1)]
-Values = Annotated[Axis, shorthand("values")]
-Grid = dict[str, Values]
+Coverage = Annotated[Number, Field(gt=0, lt=1)]
+AxisOrList = Annotated[AxisSpec, shorthand("values")]
+GridSpec = dict[str, AxisOrList]
 
 
-def _numbers(grid: Grid) -> dict[str, np.ndarray]:
+def _numbers(grid: GridSpec) -> dict[str, np.ndarray]:
     GRID_POINTS.check(math.prod(axis.size() for axis in grid.values()), "The grid")
     return {name: axis.numbers() for name, axis in grid.items()}
 
@@ -88,7 +103,7 @@ def _dynamic_model(setup: Setup) -> dj.Model:
     return model
 
 
-class Analysis(Table):
+class AnalysisSpec(Spec):
     kind: str = ""
 
     def check(self, setup: Setup) -> None:
@@ -98,7 +113,7 @@ class Analysis(Table):
         raise NotImplementedError
 
 
-class OfOneTarget(Analysis):
+class OfOneTarget(AnalysisSpec):
     target: str
 
     def check(self, setup: Setup) -> None:
@@ -112,13 +127,13 @@ class OfOneTarget(Analysis):
             )
 
 
-class Local(Analysis):
+class LocalSpec(AnalysisSpec):
     parameter: str = "beta"
     values: Numbers
     steps: Annotated[list[Number], Listed] = []
 
     def check(self, setup: Setup) -> None:
-        _check_varied(setup, {self.parameter: visited(self.values, self.steps)})
+        _check_varied(setup, {self.parameter: with_steps(self.values, self.steps)})
 
     def run(self, context: Context) -> Result:
         return local_table(
@@ -126,8 +141,8 @@ class Local(Analysis):
         )
 
 
-class Sweep(Analysis):
-    grid: Annotated[Grid, Field(min_length=1)]
+class SweepSpec(AnalysisSpec):
+    grid: Annotated[GridSpec, Field(min_length=1)]
     store: str | None = None
 
     def check(self, setup: Setup) -> None:
@@ -138,10 +153,10 @@ class Sweep(Analysis):
         return dj.sweep(context.fit, _numbers(self.grid), context.targets, store=store, **context.batch)
 
 
-class Profile(Analysis):
+class ProfileSpec(AnalysisSpec):
     parameter: str = "beta"
-    values: Values | None = None
-    level: Level = 0.95
+    values: AxisOrList | None = None
+    level: Coverage = 0.95
 
     def _grid(self) -> np.ndarray | None:
         return None if self.values is None else _numbers({self.parameter: self.values})[self.parameter]
@@ -157,7 +172,7 @@ class Profile(Analysis):
         return dj.profile_likelihood(context.fit, self.parameter, self._grid(), level=self.level)
 
 
-class OverBox(Analysis):
+class OverBox(AnalysisSpec):
     box: Box
     points: Count | None = None
 
@@ -170,12 +185,12 @@ class OverBox(Analysis):
                 raise InputError(f"The box of {name!r} must be [lower, upper], with the lower end first.")
 
 
-class IntervalBounds(OverBox):
+class IntervalBoundsSpec(OverBox):
     def run(self, context: Context) -> Result:
         return dj.interval_bounds(context.fit, self.box, context.targets, points=self.points, **context.batch)
 
 
-class Breakdown(OverBox, OfOneTarget):
+class BreakdownSpec(OverBox, OfOneTarget):
     threshold: Number
     side: Literal["above", "below"] = "above"
 
@@ -191,20 +206,26 @@ class Breakdown(OverBox, OfOneTarget):
         )
 
 
-class Bootstrap(Analysis):
+class BootstrapSpec(AnalysisSpec):
     replicates: Count = 1000
     seed: Seed = 0
     method: Literal["units", "parametric"] | None = None
-    grid: Grid = {}
+    draws: Literal["host", "device"] = "host"
+    grid: GridSpec = {}
     store: str | None = None
 
     def check(self, setup: Setup) -> None:
         grid = _numbers(self.grid)
         GRID_POINTS.check(self.replicates * math.prod(map(len, grid.values())), "The number of re-estimates")
         _check_varied(setup, grid)
+        sample = setup.problem.sample() if isinstance(setup.problem, dj.estimation.ChoiceProblem) else None
+        if self.method == "units" and sample is not None and sample.n_units is None:
+            raise InputError(
+                'These data are totals, so their units cannot be resampled. Use method = "parametric".'
+            )
 
     def run(self, context: Context) -> Result:
-        options = self.given("replicates", "seed", "method") | context.batch
+        options = self.given("replicates", "seed", "method", "draws") | context.batch
         grid, store = _numbers(self.grid) or None, context.store(self.store)
         return dj.bootstrap(context.fit, context.targets, grid=grid, store=store, **options)
 
@@ -235,7 +256,7 @@ class OverDistributions(OfOneTarget):
         return self.given(*keys) | {"divergence": plugins.divergence(self.divergence)}
 
 
-class DistributionBounds(OverDistributions):
+class DistributionBoundsSpec(OverDistributions):
     delta: Annotated[list[Annotated[Number, Field(ge=0)]], Listed, Field(min_length=1)]
 
     def run(self, context: Context) -> Result:
@@ -243,7 +264,7 @@ class DistributionBounds(OverDistributions):
         return dj.distribution_bounds(context.fit, target, self.delta, **self.options())
 
 
-class BreakdownDelta(OverDistributions):
+class BreakdownDeltaSpec(OverDistributions):
     threshold: Number
     largest: Annotated[Number, Field(gt=0)] = 10.0
 
@@ -254,22 +275,28 @@ class BreakdownDelta(OverDistributions):
         )
 
 
-class ConfidenceSets(Analysis):
+class ConfidenceSetsSpec(AnalysisSpec):
     bounds: str = "distribution_bounds"
     method: Literal["bootstrap", "projection"] = "bootstrap"
-    level: Level = 0.95
+    level: Coverage = 0.95
     replicates: Count = 10_000
     seed: Seed = 0
 
     def check(self, setup: Setup) -> None:
         GRID_POINTS.check(self.replicates, "replicates")
+        if self.replicates * (1 - self.level) < 2:
+            raise InputError(
+                f"{self.replicates} replicates cannot resolve a level of {self.level}. Use more."
+            )
 
     def run(self, context: Context) -> Result:
+        if self.bounds not in context.results:
+            raise InputError(f"This needs the analysis {self.bounds!r}, which failed.")
         options = self.given("method", "level", "replicates", "seed")
         return dj.distribution.confidence_sets(context.results[self.bounds], **options)
 
 
-class Monotonicity(Analysis):
+class MonotonicitySpec(AnalysisSpec):
     box: Box | None = None
     reference: str | None = None
 
@@ -285,11 +312,11 @@ class Monotonicity(Analysis):
         return dj.monotonicity(context.fit, self.box, reference=self.reference)
 
 
-class MonteCarlo(Analysis):
+class MonteCarloSpec(AnalysisSpec):
     units: Count
     periods: Count
     datasets: Count = 1000
-    truth: dict[str, Value] = {}
+    truth: dict[str, NumberOrList] = {}
     seed: Seed = 0
     store: str | None = None
 
@@ -307,25 +334,25 @@ class MonteCarlo(Analysis):
         return dj.monte_carlo(context.fit, context.targets, store=context.store(self.store), **options)
 
 
-KINDS: dict[str, type[Analysis]] = {
-    "local": Local,
-    "sweep": Sweep,
-    "profile": Profile,
-    "interval_bounds": IntervalBounds,
-    "breakdown": Breakdown,
-    "bootstrap": Bootstrap,
-    "distribution_bounds": DistributionBounds,
-    "confidence_sets": ConfidenceSets,
-    "breakdown_delta": BreakdownDelta,
-    "monotonicity": Monotonicity,
-    "monte_carlo": MonteCarlo,
+KINDS: dict[str, type[AnalysisSpec]] = {
+    "local": LocalSpec,
+    "sweep": SweepSpec,
+    "profile": ProfileSpec,
+    "interval_bounds": IntervalBoundsSpec,
+    "breakdown": BreakdownSpec,
+    "bootstrap": BootstrapSpec,
+    "distribution_bounds": DistributionBoundsSpec,
+    "confidence_sets": ConfidenceSetsSpec,
+    "breakdown_delta": BreakdownDeltaSpec,
+    "monotonicity": MonotonicitySpec,
+    "monte_carlo": MonteCarloSpec,
 }
 # The results that every study has.
 RESERVED = ("data", "estimates", "targets", "sensitivity", "fit")
 
 
-def read_analyses(tables: dict[str, dict[str, Any]], source: Source) -> dict[str, Analysis]:
-    analyses: dict[str, Analysis] = {}
+def read_analyses(tables: dict[str, dict[str, Any]], source: StudyFile) -> dict[str, AnalysisSpec]:
+    analyses: dict[str, AnalysisSpec] = {}
     for name, table in tables.items():
         with source.at("analyses", name, *["kind"] * ("kind" in table)):
             if name in RESERVED or name.startswith("fit_"):
@@ -334,10 +361,46 @@ def read_analyses(tables: dict[str, dict[str, Any]], source: Source) -> dict[str
                 )
             require_known(kind := fold(str(table.get("kind", name))), KINDS, "kind of analysis")
         analyses[name] = analysis = validated(KINDS[kind], table, source, "analyses", name)
-        if isinstance(analysis, ConfidenceSets) and not isinstance(
-            analyses.get(analysis.bounds), DistributionBounds
-        ):
-            raise source.error(
-                ["analyses", name, "bounds"], "bounds must name a distribution_bounds analysis above."
+        if not isinstance(analysis, ConfidenceSetsSpec):
+            continue
+        with source.at("analyses", name, "bounds"):
+            if not isinstance(bounds := analyses.get(analysis.bounds), DistributionBoundsSpec):
+                raise InputError("bounds must name a distribution_bounds analysis above.")
+        if bounds.hold and analysis.method == "projection":
+            message = (
+                f"A projection set cannot allow for the sampling error of {bounds.hold}, which are held."
             )
+            raise source.error(["analyses", name, "method"], f'{message} Use "bootstrap".')
     return analyses
+
+
+def subjects_of(analyses: dict[str, AnalysisSpec]) -> dict[str, str]:
+    """The target of each analysis that has just one. Confidence sets have that of their bounds."""
+    own = {name: analyses[getattr(each, "bounds", name)] for name, each in analyses.items()}
+    return {name: each.target for name, each in own.items() if isinstance(each, OfOneTarget)}
+
+
+def check_stores(analyses: dict[str, AnalysisSpec], source: StudyFile) -> tuple[Path, ...]:
+    """The analyses' stores, once it is known that each can be written. Nothing is created."""
+    users: dict[Path, str] = {}
+    for name, analysis in analyses.items():
+        if (store := getattr(analysis, "store", None)) is None:
+            continue
+        with source.at("analyses", name, "store"):
+            path = as_store_path(source.beside(store))
+            if users.setdefault(path, name) != name:
+                raise InputError(f"The analysis {users[path]!r} has this store too. Give each its own.")
+            try:
+                _check_store(path)
+            except OSError as error:
+                raise InputError(f"{why_unwritable(path, error)} Choose another path for store.") from error
+    return tuple(users)
+
+
+def _check_store(path: Path) -> None:
+    if path.exists() and path.stat().st_size:
+        with opened(path) as file:
+            if "result" in file:
+                raise InputError(f"{path} holds a saved result, and is not a store. Choose another path.")
+    else:
+        tempfile.TemporaryFile(dir=path.parent).close()

@@ -1,14 +1,14 @@
 """A few sentences on what each result depends on most. Every number in them is read from a result."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddcjax.runtime.packing import Packing
-from ddcjax.study.results import StudyResults
 
 _MOST_TARGETS = 12
+Results = Mapping[str, Any]
 
 
 class Range(NamedTuple):
@@ -31,11 +31,10 @@ def _spans(values: dict[str, Any]) -> str:
     )
 
 
-def _ranges(found: StudyResults, label: str) -> Iterator[Range]:
+def _ranges(found: Results, subjects: Mapping[str, str], label: str) -> Iterator[Range]:
     """One for each analysis that moves an assumption."""
     position = found["targets"].labels.index(label)
-    for name in found.results:
-        result = found[name]
+    for name, result in found.items():
         if result.kind == "sweep":
             values = np.hstack([each.reshape(result.converged.size, -1) for each in result.value.values()])
             values = values[:, position]
@@ -49,7 +48,7 @@ def _ranges(found: StudyResults, label: str) -> Iterator[Range]:
             yield Range(
                 " and ".join(result.box), f"With {_spans(result.box)}", row["lower"], row["upper"], caveat
             )
-        elif result.kind == "distribution_bounds" and found.subjects[name] == label:
+        elif result.kind == "distribution_bounds" and subjects[name] == label:
             at = int(np.argmax(result.delta))
             condition = (
                 f"With shocks within a {result.divergence} divergence of {result.delta[at]:g} of the model's"
@@ -58,8 +57,8 @@ def _ranges(found: StudyResults, label: str) -> Iterator[Range]:
             yield Range("the shock distribution", condition, result.lower[at], result.upper[at], caveat)
 
 
-def _elasticity(found: StudyResults, label: str) -> str:
-    if "sensitivity" not in found.results:
+def _elasticity(found: Results, label: str) -> str:
+    if "sensitivity" not in found:
         return ""
     rows, packing = found["sensitivity"].to_frame().loc[label], Packing.of(found["sensitivity"].fixed)
     at_zero, sentences = np.asarray(packing.pack(found["sensitivity"].fixed)) == 0, []
@@ -74,17 +73,16 @@ def _elasticity(found: StudyResults, label: str) -> str:
     return " ".join(sentences)
 
 
-def _about(found: StudyResults, label: str, row: Any) -> str:
-    ranges = [each for each in _ranges(found, label) if np.isfinite([each.lower, each.upper]).all()]
-    name = label + (f" ({found.descriptions[label]})" if label in found.descriptions else "")
+def _about(found: Results, label: str, name: str, row: Any, ranges: Iterator[Range]) -> str:
+    finite = [each for each in ranges if np.isfinite([each.lower, each.upper]).all()]
     sentences = [f"{name} is {_number(row['estimate'])}, with no valid standard error."]
-    widths = [(each.upper - each.lower, each.cause) for each in ranges]
+    widths = [(each.upper - each.lower, each.cause) for each in finite]
     if np.isfinite(row["std. error"]):
         interval = f"{_number(row['lower'])} to {_number(row['upper'])}"
         sentences = [f"{name} is {_number(row['estimate'])}, with a 95% interval of {interval}."]
         widths.append((row["upper"] - row["lower"], "sampling error"))
     sentences.append(_elasticity(found, label))
-    for each in ranges:
+    for each in finite:
         caveat = f", {each.caveat}" if each.caveat else ""
         sentences.append(
             f"{each.condition}, it runs from {_number(each.lower)} to {_number(each.upper)}{caveat}."
@@ -99,29 +97,28 @@ def _breakdown(result: Any) -> str:
         f"{result.conclusion} holds in {result.share:.1%} of the range examined, {_spans(result.grid)}."
     )
     if result.region is not None and len(result.frontier):
-        places = ", ".join(f"{each:.6g}" for each in result.frontier[:5]) + ", ..." * (
-            len(result.frontier) > 5
-        )
-        sentence += f" It turns at {next(iter(result.grid))} = {places}."
+        places = [f"{each:.6g}" for each in result.frontier[:5]] + ["..."] * (len(result.frontier) > 5)
+        sentence += f" It turns at {next(iter(result.grid))} = {', '.join(places)}."
     return sentence + " Some points could not be settled." * (not result.converged)
 
 
-def findings(found: StudyResults) -> list[str]:
+def findings(found: Results, subjects: Mapping[str, str], descriptions: Mapping[str, str]) -> list[str]:
     """One paragraph for each estimate and target, and one for each conclusion that was put to a test."""
-    frame = found["targets"].to_frame()
+    frame, paragraphs = found["targets"].to_frame(), []
     # Single numbers come first, so that the entries of one long array do not crowd them out.
     labels = sorted(frame.index, key=lambda label: label not in found["targets"].value)
-    paragraphs = [_about(found, label, frame.loc[label]) for label in labels[:_MOST_TARGETS]]
+    for label in labels[:_MOST_TARGETS]:
+        name = label + (f" ({descriptions[label]})" if label in descriptions else "")
+        paragraphs.append(_about(found, label, name, frame.loc[label], _ranges(found, subjects, label)))
     if len(labels) > _MOST_TARGETS:
         paragraphs.append(f"The tables hold {len(labels) - _MOST_TARGETS:,} more estimates and targets.")
-    for name in found.results:
-        result = found[name]
+    for name, result in found.items():
         if result.kind == "breakdown":
             paragraphs.append(_breakdown(result))
         elif result.kind == "profile":
             paragraphs.append(f"{result.title()}: {result.notes()[0]}")
         elif result.kind == "breakdown_delta":
-            reach = f"{found.subjects[name]} to {result.threshold:.6g}"
+            reach = f"{subjects[name]} to {result.threshold:.6g}"
             paragraphs.append(
                 f"Shocks at a {result.divergence} divergence of {_number(result.delta)} can bring {reach}."
                 if np.isfinite(result.delta)

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 
-from ddcjax.errors import require_known
+from ddcjax.errors import InputError, require_known
 from ddcjax.runtime.results import Result
+from ddcjax.study.findings import findings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +24,7 @@ class StudyResults(Result):
         subjects: The target of each analysis that has just one.
         descriptions: What the study says of its targets.
         warnings: Every warning of the run.
+        failures: Why each result that was asked for is missing, by its name. It is empty after a whole run.
         versions: The versions of the libraries that computed it.
     """
 
@@ -38,8 +40,11 @@ class StudyResults(Result):
     description: str = eqx.field(static=True)
     text: str = eqx.field(static=True, repr=False)
     warnings: tuple[str, ...] = eqx.field(static=True)
+    failures: dict[str, str] = eqx.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Any:
+        if name in self.failures and name not in self.results:
+            raise InputError(f"The run has no result {name!r}. {self.failures[name]}")
         require_known(name, self.results, "result")
         return self.results[name]
 
@@ -53,7 +58,10 @@ class StudyResults(Result):
     def title(self) -> str:
         return self.heading
 
-    def notes(self) -> list[str]:
-        from ddcjax.study.findings import findings
+    def findings(self) -> list[str]:
+        """A few sentences on what each result depends on most."""
+        return findings(self.results, self.subjects, self.descriptions)
 
-        return [*findings(self), *(f"Warning: {message}" for message in self.warnings)]
+    def notes(self) -> list[str]:
+        missing = (f"Missing: {name}. {reason}" for name, reason in self.failures.items())
+        return [*missing, *self.findings(), *(f"Warning: {message}" for message in self.warnings)]

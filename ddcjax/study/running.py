@@ -1,9 +1,11 @@
 """Checking and running a study."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,42 +13,35 @@ from typing import Any
 import numpy as np
 
 import ddcjax as dj
-from ddcjax.errors import ConvergenceError
+from ddcjax.dynamic.states import StateSpace
+from ddcjax.errors import ConvergenceError, InputError, ValidityWarning, warn
 from ddcjax.estimation.choice_problem import ChoiceProblem
 from ddcjax.runtime.results import Result
-from ddcjax.runtime.storage import library_versions
+from ddcjax.runtime.storage.result_files import library_versions
 from ddcjax.runtime.tracing import digest
-from ddcjax.study.analyses import Analysis, ConfidenceSets, Context, OfOneTarget, read_analyses
-from ddcjax.study.assembly import Setup, assemble
-from ddcjax.study.messages import collecting
-from ddcjax.study.observations import StateSpace
+from ddcjax.study.analyses import AnalysisSpec, Context, check_stores, read_analyses, subjects_of
+from ddcjax.study.build.assembly import Setup, assemble
+from ddcjax.study.build.local_modules import LocalModules
 from ddcjax.study.results import StudyResults
-from ddcjax.study.schema import Study, validated
-from ddcjax.study.source import Source, find_study
+from ddcjax.study.spec.messages import collecting
+from ddcjax.study.spec.schema import StudySpec, validated
+from ddcjax.study.spec.source import StudyFile, find_study
 
 _MOST_GROUPS = 10
 
 
 @dataclass(frozen=True)
-class Plan:
+class CheckedStudy:
     """A study that has passed every check that needs no estimate."""
 
-    source: Source
-    study: Study
+    source: StudyFile
+    study: StudySpec
     setup: Setup
-    analyses: dict[str, Analysis]
+    analyses: dict[str, AnalysisSpec]
+    subjects: dict[str, str]
     warnings: tuple[str, ...]
-
-    @property
-    def subjects(self) -> dict[str, str]:
-        """The target of each analysis that has just one."""
-        subjects = {}
-        for name, analysis in self.analyses.items():
-            if isinstance(analysis, OfOneTarget):
-                subjects[name] = analysis.target
-            elif isinstance(analysis, ConfidenceSets):
-                subjects[name] = subjects[analysis.bounds]
-        return subjects
+    local_modules: LocalModules | None = None
+    stores: tuple[Path, ...] = ()
 
     def describe(self) -> dict[str, str]:
         """The data as read, and what a run would do."""
@@ -60,43 +55,71 @@ class Plan:
         }
 
 
-def check(study: str | PathLike[str], *, data: str | PathLike[str] | None = None) -> Plan:
+def check(study: str | PathLike[str], *, data: str | PathLike[str] | None = None) -> CheckedStudy:
     """Read a study file, or a bundled study by name, with its data. Nothing is estimated.
 
     `data` takes the place of the file that the study names.
     """
     with collecting(messages := list[str]()):
-        source = Source.read(find_study(str(study)))
-        tables = validated(Study, source.tables(), source)
+        source = StudyFile.read(find_study(str(study)))
+        tables = validated(StudySpec, source.tables(), source)
         analyses = read_analyses(tables.analyses, source)
+        stores = check_stores(analyses, source)
         setup = assemble(tables, source, None if data is None else Path(data))
         for name, analysis in analyses.items():
             with source.at("analyses", name):
                 analysis.check(setup)
-    return Plan(source, tables, setup, analyses, tuple(messages))
+    modules = LocalModules.active() if tables.model and tables.model.file else None
+    subjects = subjects_of(analyses)
+    return CheckedStudy(source, tables, setup, analyses, subjects, tuple(messages), modules, stores)
 
 
 def run(
-    study: Plan | str | PathLike[str],
+    study: CheckedStudy | str | PathLike[str],
     *,
     executor: Executor | None = None,
     progress: bool | None = None,
     show: Callable[[str, Result], None] = lambda name, result: None,
+    throw: bool = True,
 ) -> StudyResults:
     """Estimate a study and run its analyses. Warnings are kept in the result.
+
+    An analysis that fails does not stop the others. The first error is raised once they have run, and holds
+    all that finished as its attribute `results`. So does a `KeyboardInterrupt`.
 
     Args:
         study: The result of `check`, or what `check` takes.
         executor, progress: As in `sweep`.
         show: Called with each result, and its name, as it is ready.
+        throw: Whether a failed analysis raises. If not, it warns, and is listed in the result's `failures`.
     """
-    plan = study if isinstance(study, Plan) else check(study)
-    results, messages = {}, list(plan.warnings)
+    plan = study if isinstance(study, CheckedStudy) else check(study)
+    if plan.local_modules is not None:
+        plan.local_modules.activate()
+    messages, errors = list(plan.warnings), dict[str, Exception]()
+    stop: BaseException | None = None
     with collecting(messages):
-        for name, result in _results(plan, executor, progress):
-            results[name] = result
-            show(name, result)
-    return StudyResults(
+        fit = _estimate(plan, progress)
+        results: dict[str, Result] = {"estimates": fit}
+        steps = _steps(plan, Context(fit, plan.setup.targets, plan.source, executor, progress, results))
+        try:
+            show("estimates", fit)
+            for name, step in steps.items():
+                try:
+                    results[name] = step()
+                except Exception as error:
+                    errors[name] = error
+                else:
+                    show(name, results[name])
+        except BaseException as error:
+            stop = error
+        failures = {name: _reason(errors.get(name) or stop) for name in steps if name not in results}
+        if "targets" in failures:
+            # The report is built on this table, which can still hold the estimates.
+            with suppress(Exception):
+                results["targets"] = dj.inference.delta_method(fit, {})
+    descriptions = {name: each.description for name, each in plan.study.targets.items() if each.description}
+    found = StudyResults(
         name=plan.source.path.stem,
         heading=plan.study.title or plan.source.path.stem,
         description=plan.study.description.strip(),
@@ -104,42 +127,65 @@ def run(
         data=plan.setup.facts,
         results=results,
         subjects=plan.subjects,
-        descriptions={
-            name: each.description for name, each in plan.study.targets.items() if each.description
-        },
+        descriptions=descriptions,
         warnings=tuple(messages),
+        failures=failures,
         versions=library_versions(),
         fingerprint=digest([result.fingerprint for result in results.values()]),
     )
+    if first := stop or (next(iter(errors.values()), None) if throw else None):
+        first.results = found  # type: ignore[attr-defined]
+        first.add_note(f"What finished ({', '.join(results)}) is in this exception's attribute `results`.")
+        raise first
+    for name, reason in failures.items():
+        warn(f"The study lacks {name!r}. {reason}", ValidityWarning)
+    return found
 
 
-def _results(plan: Plan, executor: Executor | None, progress: bool | None) -> Iterator[tuple[str, Result]]:
-    setup, chosen, source = plan.setup, plan.study.estimator, plan.source
+def _reason(error: BaseException | None) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "The run was interrupted."
+    is_ours = isinstance(error, InputError | ConvergenceError)
+    return str(error) if is_ours else f"{type(error).__name__}: {error}"
+
+
+def _estimate(plan: CheckedStudy, progress: bool | None) -> dj.Fit:
+    setup, chosen = plan.setup, plan.study.estimator
     bounds = {name: (each.lower, each.upper) for name, each in plan.study.parameters.items()}
-    with source.at("parameters"):
+    with plan.source.at("parameters"):
         options = chosen.given("tolerance", "max_steps")
-        fit = dj.estimate(setup.problem, setup.start, setup.fixed, bounds=bounds, **options)
-    fit = dataclasses.replace(fit, errors=fit.error_kind(chosen.errors))
-    yield "estimates", fit
-    with source.at("targets"):
-        yield "targets", dj.inference.delta_method(fit, setup.targets)
-        if setup.fixed:
-            yield "sensitivity", dj.sensitivity(fit, setup.targets)
+        fit = dj.estimate(
+            setup.problem, setup.start, setup.fixed, bounds=bounds, progress=progress, **options
+        )
+    return dataclasses.replace(fit, errors=fit.error_kind(chosen.errors))
+
+
+def _steps(plan: CheckedStudy, context: Context) -> dict[str, Callable[[], Result]]:
+    """What computes each result after the estimates, in order."""
+    setup, fit = plan.setup, context.fit
+
+    def of_targets(function: Callable[..., Result]) -> Result:
+        with plan.source.at("targets"):
+            return function(fit, setup.targets)
+
+    def analyse(name: str) -> Result:
+        try:
+            with plan.source.at("analyses", name):
+                return plan.analyses[name].run(context)
+        except ConvergenceError as error:
+            raise ConvergenceError(f"In the analysis {name!r}: {error}", error.result) from error
+
+    steps: dict[str, Callable[[], Result]] = {"targets": partial(of_targets, dj.inference.delta_method)}
+    if setup.fixed:
+        steps["sensitivity"] = partial(of_targets, dj.sensitivity)
     if isinstance(fit.problem, ChoiceProblem):
         groupings: list[Any] = [_MOST_GROUPS]
         if setup.seen and setup.seen.space.size == fit.problem.model.n_states:
             groupings = [_groups(setup.seen.space, name) for name in setup.seen.space.variables]
         for number, groups in enumerate(groupings, 1):
             name = f"fit_{number}" if len(groupings) > 1 else "fit"
-            yield name, dj.inference.goodness_of_fit(fit, groups=groups)
-    context = Context(fit, setup.targets, source, executor, progress, {})
-    for name, analysis in plan.analyses.items():
-        try:
-            with source.at("analyses", name):
-                context.results[name] = analysis.run(context)
-        except ConvergenceError as error:
-            raise ConvergenceError(f"In the analysis {name!r}: {error}", error.result) from error
-        yield name, context.results[name]
+            steps[name] = partial(dj.inference.goodness_of_fit, fit, groups=groups)
+    return steps | {name: partial(analyse, name) for name in plan.analyses}
 
 
 def _groups(space: StateSpace, name: str) -> list[str]:

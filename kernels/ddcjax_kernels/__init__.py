@@ -2,16 +2,16 @@
 
 from ddcjax_kernels.api import (
     BellmanSolution,
-    Values,
     bellman_step,
-    hard_maximum,
     policy_value,
     solve_bellman,
     stationary_distribution,
 )
-from ddcjax_kernels.choice import Choice, logit
-from ddcjax_kernels.operators import Banded, Dense, Kronecker, LowRank, Sparse, Terminal
-from ddcjax_kernels.structure import as_operator
+from ddcjax_kernels.bellman.choice import Choice, hard_maximum, logit
+from ddcjax_kernels.bellman.policy import Values
+from ddcjax_kernels.linalg.kronecker import Kronecker
+from ddcjax_kernels.linalg.operators import Banded, Dense, LowRank, Sparse, Terminal
+from ddcjax_kernels.linalg.structure import as_operator
 
 __all__ = [
     "Banded",

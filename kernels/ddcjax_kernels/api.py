@@ -1,6 +1,6 @@
 """The kernels as plain functions of NumPy, JAX or DLPack arrays, in the precision of their inputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,23 +10,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddcjax_kernels.arrays import as_array, frozen, is_traced
-from ddcjax_kernels.bellman import METHODS, Bellman
-from ddcjax_kernels.choice import Choice, logit
-from ddcjax_kernels.operators import Operator, Terminal
-from ddcjax_kernels.policy import Policy, relative
-from ddcjax_kernels.stationary import stationary
-from ddcjax_kernels.structure import as_operator
+from ddcjax_kernels.bellman.choice import Choice, choose_centred, logit
+from ddcjax_kernels.bellman.equation import METHODS, Bellman
+from ddcjax_kernels.bellman.policy import Policy, Values, continuation, spans_scales, unpack
+from ddcjax_kernels.bellman.stationary import stationary
+from ddcjax_kernels.linalg.kronecker import Kronecker
+from ddcjax_kernels.linalg.operators import Banded, Dense, Operator, Sparse, Terminal
+from ddcjax_kernels.linalg.roots import default_tolerance
+from ddcjax_kernels.linalg.structure import MAX_DENSE_STATES, as_operator
 
 # Wide enough for probabilities held in single precision.
 _ROW_SUM_TOLERANCE = 1e-5
-
-
-class Values(NamedTuple):
-    """A value function V = gain / (1 - beta) + relative_value, with relative_value[0] = 0."""
-
-    value: Float[Array, " states"]
-    gain: Float[Array, ""]
-    relative_value: Float[Array, " states"]
 
 
 class BellmanSolution(NamedTuple):
@@ -40,15 +34,30 @@ class BellmanSolution(NamedTuple):
     steps: Int[Array, ""]
 
 
-def unpack(packed: Float[Array, " states"], beta: Any) -> Values:
-    return Values(packed[0] / (1 - beta) + relative(packed), packed[0], relative(packed))
+def _read(given: Any, name: str) -> Any:
+    try:
+        return as_array(given)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name}: {error}") from error
 
 
-def hard_maximum(values: Float[Array, "actions states"]) -> Choice:
-    """The choice without shocks: the best action, or the first of several that tie."""
-    best = jnp.arange(len(values))[:, None] == values.argmax(axis=0)
-    probabilities = best.astype(values.dtype)
-    return Choice(jnp.where(best, values, 0).sum(axis=0), probabilities, jnp.log(probabilities))
+def _operators(transitions: Any) -> tuple[Operator, ...]:
+    if hasattr(transitions, "__dlpack__") and getattr(transitions, "dtype", None) != np.dtype(object):
+        transitions = _read(transitions, "transitions")
+    if isinstance(transitions, str | Mapping) or not np.iterable(transitions):
+        raise ValueError(
+            f"transitions must hold one matrix per action, not be a {type(transitions).__name__}."
+        )
+    operators = []
+    for action, given in enumerate(transitions):
+        try:
+            operators.append(as_operator(given))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"The transitions of action {action}: {error} Give one matrix per action, or Terminal(states) "
+                "for an action that ends the problem."
+            ) from error
+    return tuple(operators)
 
 
 def _prepare(
@@ -58,44 +67,82 @@ def _prepare(
 
     Where the table holds `unused`, the action is never taken and its row of transitions is not checked.
     """
-    table = as_array(table)
     if table.dtype == np.float64 and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError(
             "The input is float64, which JAX would round to float32. Call inside `with jax.enable_x64(True):`, "
             "or pass float32."
         )
-    stacked = hasattr(transitions, "__dlpack__")
-    operators = tuple(as_operator(each) for each in (as_array(transitions) if stacked else transitions))
+    operators = _operators(transitions)
     sizes = [operator.in_size() for operator in operators]
-    if table.ndim != 2 or sizes != [table.shape[0]] * table.shape[1]:
+    if table.ndim != 2 or not table.size or sizes != [table.shape[0]] * table.shape[1]:
         raise ValueError(
             f"A (states, actions) table of shape {table.shape} does not fit {len(sizes)} transition matrices "
             f"of sizes {sizes}."
         )
-    beta = as_array(beta)
+    beta = _read(beta, "beta")
+    if beta.ndim:
+        raise ValueError(f"beta must be one number, not of shape {beta.shape}. Use jax.vmap for several.")
     if not is_traced(beta) and not 0 <= float(beta) < 1:
         raise ValueError(f"beta must lie in [0, 1), not {float(beta)}.")
     operators, beta = jax.tree.map(
         lambda leaf: leaf.astype(table.dtype) if eqx.is_inexact_array(leaf) else leaf, (operators, beta)
     )
-    sums, wrong = _row_sums(frozen(operators), unused != table.T)
+    sums, wrong, negative = _row_sums(frozen(operators), unused != table.T)
     if is_traced(wrong):
-        return table.T * jnp.where(wrong.any(), jnp.nan, 1), operators, beta
+        return table.T * jnp.where(wrong.any() | negative.any(), jnp.nan, 1), operators, beta
     if np.any(np.asarray(wrong)):
         action, state = np.argwhere(np.asarray(wrong))[0]
         raise ValueError(
             f"Row {state} of the transitions of action {action} sums to {np.asarray(sums)[action, state]:.9g}, "
             "not 1. Rows are today's states; an action that ends the problem is Terminal(states)."
         )
+    if np.any(np.asarray(negative)):
+        raise ValueError(
+            f"The transitions of action {np.asarray(negative).argmax()} have a negative probability."
+        )
     return table.T, operators, beta
 
 
+def _has_negative(operator: Operator) -> Bool[Array, ""]:
+    """Whether an entry is negative, as far as that shows without multiplying factors out."""
+    if isinstance(operator, Kronecker):
+        return jnp.stack(list(map(_has_negative, operator.factors))).any()
+    if isinstance(operator, Banded):
+        reached = np.add.outer(operator.offsets, np.arange(operator.in_size()))
+        entries = jnp.where((reached >= 0) & (reached < operator.in_size()), operator.diagonals, 0)
+    elif isinstance(operator, Sparse):
+        entries = operator.values
+    elif isinstance(operator, Dense) or operator.in_size() <= MAX_DENSE_STATES:
+        entries = operator.as_matrix()
+    else:
+        entries = jnp.zeros(0)
+    return (entries < -default_tolerance(entries)).any()
+
+
 @eqx.filter_jit
-def _row_sums(operators: tuple[Operator, ...], used: Bool[Array, "actions states"]) -> tuple[Array, Array]:
-    """The sum of each row, and whether it is wrong. Relative values are valid only if rows sum to one."""
+def _row_sums(operators: tuple[Operator, ...], used: Bool[Array, "actions states"]) -> tuple[Array, ...]:
+    """The sum of each row, whether it is wrong, and which actions have a negative entry."""
     ones = jnp.ones(used.shape[1], jnp.result_type(*(each.in_structure().dtype for each in operators)))
     sums = jnp.stack([ones if isinstance(each, Terminal) else each.mv(ones) for each in operators])
-    return sums, ~jnp.isfinite(sums) | (used & (jnp.abs(sums - 1) > _ROW_SUM_TOLERANCE))
+    wrong = ~jnp.isfinite(sums) | (used & (jnp.abs(sums - 1) > _ROW_SUM_TOLERANCE))
+    return sums, wrong, jnp.stack(list(map(_has_negative, operators)))
+
+
+def _utility(given: Any) -> Float[Array, "states actions"]:
+    table = _read(given, "utility")
+    if table.ndim == 2 and table.size and not is_traced(table):
+        host = np.asarray(table)
+        if (bad := ~(host < np.inf)).any():
+            state, action = np.argwhere(bad)[0]
+            raise ValueError(
+                f"The utility of action {action} in state {state} is {host[state, action]}. "
+                "An action that is not available is -inf."
+            )
+        if (stuck := (host == -np.inf).all(axis=1)).any():
+            raise ValueError(
+                f"No action is available in state {stuck.argmax()}: every utility there is -inf."
+            )
+    return table
 
 
 def bellman_step(
@@ -105,24 +152,32 @@ def bellman_step(
 
     Without terminal actions, passing relative values h gives T(h), whose first entry is the next gain.
     """
-    bellman = Bellman(*_prepare(utility, -np.inf, transitions, beta), choose)
+    bellman = Bellman(*_prepare(_utility(utility), -np.inf, transitions, beta), choose)
     return _step(bellman, _by_state(value, bellman.utility, "value"))
 
 
 def _by_state(given: Any, table: Float[Array, "actions states"], name: str) -> Float[Array, " states"]:
-    vector = as_array(given)
+    vector = _read(given, name)
     if vector.shape != table.shape[1:]:
         raise ValueError(
             f"{name} must hold one number per state, {table.shape[1]}, not the shape {vector.shape}."
+        )
+    if not is_traced(vector) and not (finite := np.isfinite(vector)).all():
+        raise ValueError(
+            f"{name} must be finite, but is {vector[finite.argmin()]} in state {finite.argmin()}."
         )
     return vector.astype(table.dtype)
 
 
 @eqx.filter_jit
 def _step(bellman: Bellman, value: Array) -> tuple[Array, Array]:
-    level = value[0]
-    choice = bellman.choice((value - level).at[0].set((1 - bellman.beta) * level))
-    return choice.expected_maximum + bellman.beta * level, choice.probabilities.T
+    beta, absolute = bellman.beta, spans_scales(value)
+    level = jnp.where(absolute, 0, value[0])
+    packed = jnp.where(absolute, value, (value - level).at[0].set((1 - beta) * level))
+    choice = choose_centred(
+        bellman.choose, bellman.utility, continuation(bellman.transitions, beta, packed, absolute)
+    )
+    return choice.expected_maximum + beta * level, choice.probabilities.T
 
 
 def solve_bellman(
@@ -140,26 +195,33 @@ def solve_bellman(
     `utility` is (states, actions), with -inf where an action is not available. `transitions` has one
     matrix or operator per action, whose rows must sum to one. `choose` maps (actions, states) values
     to a `Choice`. `method` is "policy" (Newton-Kantorovich), "value" or "hybrid". `tolerance` bounds
-    the residual of Bellman's equation, relative to one plus the largest relative value.
+    the error of each state's value, relative to the size of the terms in its equation.
     """
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+    if tolerance is not None and not tolerance > 0:
+        raise ValueError(f"tolerance must be positive, not {tolerance}.")
+    if max_steps is not None and not max_steps >= 1:
+        raise ValueError(f"max_steps must be at least 1, not {max_steps}.")
     return _solve(
-        Bellman(*_prepare(utility, -np.inf, transitions, beta), choose), method, tolerance, max_steps
+        Bellman(*_prepare(_utility(utility), -np.inf, transitions, beta), choose),
+        method,
+        tolerance,
+        max_steps,
     )
 
 
 @eqx.filter_jit
 def _solve(bellman: Bellman, method: str, tolerance: float | None, max_steps: int | None) -> BellmanSolution:
     packed, converged, steps = bellman.solve(None, method, tolerance, max_steps)
-    return BellmanSolution(
-        *unpack(packed, bellman.beta), bellman.choice(packed).probabilities.T, converged, steps
-    )
+    return BellmanSolution(*bellman.unpack(packed), bellman.choice(packed).probabilities.T, converged, steps)
 
 
 def _probabilities(given: Any) -> Float[Array, "states actions"]:
-    table = as_array(given)
+    table = _read(given, "choice_probabilities")
     if table.ndim == 2 and not is_traced(table):
+        if (negative := (np.asarray(table) < -default_tolerance(table)).any(axis=1)).any():
+            raise ValueError(f"A choice probability of state {negative.argmax()} is negative.")
         sums = np.asarray(table).sum(axis=1)
         if (wrong := ~(np.abs(sums - 1) <= _ROW_SUM_TOLERANCE)).any():
             state = wrong.argmax()
@@ -175,7 +237,8 @@ def policy_value(choice_probabilities: Any, transitions: Any, beta: Any, flow: A
 
 @eqx.filter_jit
 def _evaluate(policy: Policy, flow: Array) -> Values:
-    return unpack(policy.evaluate(flow), policy.beta)
+    policy = policy._replace(absolute=spans_scales(flow))
+    return unpack(policy.evaluate(flow), policy.beta, policy.absolute)
 
 
 def stationary_distribution(choice_probabilities: Any, transitions: Any) -> Float[Array, " states"]:
@@ -185,7 +248,4 @@ def stationary_distribution(choice_probabilities: Any, transitions: Any) -> Floa
         raise ValueError(
             "With a terminal action every agent leaves in the end: there is no stationary distribution."
         )
-    return _stationary(operators, jnp.asarray(probabilities))
-
-
-_stationary = eqx.filter_jit(stationary)
+    return stationary(operators, jnp.asarray(probabilities), from_first=True)

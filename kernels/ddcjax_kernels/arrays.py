@@ -1,5 +1,6 @@
 """Small array helpers that the kernels share."""
 
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -24,7 +25,12 @@ def as_array(given: Any) -> Any:
         given = (np if given.__dlpack_device__()[0] == _DLPACK_CPU else jnp).from_dlpack(given)
     else:
         given = np.asarray(given)
-    return given if jnp.issubdtype(given.dtype, jnp.floating) else given.astype(float)
+    if jnp.issubdtype(given.dtype, jnp.floating):
+        return given
+    if given.dtype.kind in "biuO":
+        with suppress(TypeError, ValueError):
+            return given.astype(float)
+    raise ValueError(f"An array must hold real numbers, not {given.dtype} such as {given.ravel()[:1]!r:.60}.")
 
 
 def frozen(tree: PyTree) -> PyTree:
@@ -47,3 +53,8 @@ def shifted(array: Float[Array, "... states"], offset: int) -> Float[Array, "...
 def largest(vector: Float[Array, " n"]) -> Float[Array, ""]:
     """The largest magnitude, or infinity if there is a NaN, which XLA's own maximum can skip."""
     return jnp.max(jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)), initial=0.0)
+
+
+def largest_relative(change: Float[Array, " n"], vector: Float[Array, " n"]) -> Float[Array, ""]:
+    """The largest change in any entry, relative to one plus that entry's own size."""
+    return largest(change / (1 + jnp.abs(vector)))

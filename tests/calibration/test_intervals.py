@@ -74,7 +74,7 @@ def test_failed_points_are_counted_and_located():
         dj.interval_bounds(fitted(hole=[0.8, 2.0]), {"x": (0.9, 1)}, points=9)
 
 
-@pytest.mark.parametrize("box", [UNIT, UNIT | {"y": (0, 1)}])
+@pytest.mark.parametrize("box", [UNIT, pytest.param(UNIT | {"y": (0, 1)}, marks=pytest.mark.slow)])
 def test_a_pole_is_not_passed_off_as_a_bound(box):
     with pytest.warns(dj.ValidityWarning, match="did not settle near x = 0.432"):
         found = dj.interval_bounds(fitted(pole=1.0), box, points=81)

@@ -8,7 +8,7 @@ from scipy.special import expit, softmax
 
 import ddcjax as dj
 from ddcjax.calibration import monotonicity_from_probabilities
-from ddcjax.calibration.signs import Series
+from ddcjax.calibration.monotonicity.signs import Series
 from ddcjax.models import bus
 from tests import plain
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import ddcjax as dj
-from ddcjax.estimation import reestimation
+from ddcjax.estimation.batch import plans
 from tests import plain
 from tests.estimation.random_models import Case
 
@@ -53,8 +53,9 @@ def test_new_data_grids_and_fixed_values_compile_nothing(monkeypatch):
     assert traces
 
 
+@pytest.mark.slow
 def test_a_large_model_takes_the_other_mapping_to_the_same_answer(monkeypatch):
-    monkeypatch.setattr(reestimation, "SMALL", 0)
+    monkeypatch.setattr(plans, "SMALL", 0)
     path = dj.sweep(CASE.fit(), {"beta": np.linspace(0, 0.9, 100)}, targets())
 
     def welfare(beta):

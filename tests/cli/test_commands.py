@@ -180,6 +180,7 @@ def test_a_new_run_replaces_its_own_files_and_no_others(earlier, tmp_path):
     assert (OUT / "figures" / "mine.pdf").exists()
 
 
+@pytest.mark.slow
 def test_a_model_in_the_studys_file_runs_on_a_scheduler(tmp_path):
     from distributed import Client
 
@@ -191,6 +192,7 @@ def test_a_model_in_the_studys_file_runs_on_a_scheduler(tmp_path):
     np.testing.assert_allclose(path.value["square"], 4 * np.linspace(1, 2, 21) ** 2)
 
 
+@pytest.mark.slow
 def test_compiled_programs_are_kept_in_a_private_folder(tmp_path):
     write_study(tmp_path)
     settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}

@@ -15,7 +15,8 @@ import pyarrow as pa
 import pytest
 
 import ddcjax as dj
-from ddcjax.data import delimited, files, limits, read_table, read_text
+from ddcjax.data import limits, read_table, read_text
+from ddcjax.data.readers import delimited, files
 from tests.data.samples import ACTIONS, CSV, FRAME, assert_same, read, saved
 
 pytestmark = pytest.mark.filterwarnings("error::ddcjax.errors.DataWarning")

@@ -104,5 +104,8 @@ def test_the_public_matrices_agree_with_numpy(public_data):
     paths = sorted(public_data.glob("*/*.txt"))
     assert paths
     for path in paths:
-        expected = np.loadtxt(io.StringIO(path.read_text().replace(",", " ")), ndmin=2)
+        # The club stores' table of moves has labels in its first row and column.
+        labels = int(path.name == "ptrans.txt")
+        text = io.StringIO(path.read_text().replace(",", " "))
+        expected = np.loadtxt(text, skiprows=labels, ndmin=2)[:, labels:]
         assert read_matrix(path).tolist() == expected.tolist()

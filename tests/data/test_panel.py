@@ -11,10 +11,10 @@ from ddcjax.data.counts import count_cells
 from tests.data.samples import ACTIONS, FRAME, read
 
 
-@pytest.fixture(scope="module", autouse=True, params=[5, arrays.BLOCK_ROWS], ids=["many blocks", "one block"])
-def block_rows(request):
+@pytest.fixture(scope="module", autouse=True, params=[5, arrays.CHUNK_ROWS], ids=["many chunks", "one chunk"])
+def chunk_rows(request):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(arrays, "BLOCK_ROWS", request.param)
+        patch.setattr(arrays, "CHUNK_ROWS", request.param)
         yield
 
 
@@ -57,7 +57,7 @@ def test_counts_agree_with_a_loop_over_rows(seed, weighted, spread):
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_counts_over_many_blocks_of_units(weighted):
-    random, rows = np.random.default_rng(1), 6 * arrays.BLOCK_ROWS + 3
+    random, rows = np.random.default_rng(1), 6 * arrays.CHUNK_ROWS + 3
     unit = np.sort(np.where(random.random(rows) < 0.5, 40, random.integers(0, 100, rows)))
     cell, weight = random.integers(-1, 6, rows), random.random(rows) if weighted else None
     panel = dj.Panel(unit=unit, period=np.arange(rows), state=0 * unit, choice=0 * unit, weight=weight)
@@ -73,7 +73,7 @@ def test_a_block_that_fails_does_not_leave_the_others_waiting():
         return np.zeros(rows.stop - rows.start, int)
 
     with pytest.raises(MemoryError, match="the first block"):
-        count_cells(cells, np.arange(6) * arrays.BLOCK_ROWS, None, (1,))
+        count_cells(cells, np.arange(6) * arrays.CHUNK_ROWS, None, (1,))
 
 
 def test_sparse_counts_of_a_large_state_space():
@@ -108,10 +108,10 @@ def test_steps_cut_short_by_the_last_state_do_not_bias_the_increments():
     np.testing.assert_allclose(sound / sound.sum(), [0.3, 0.5, 0.2], atol=0.01)
 
 
-def test_sorted_arrays_are_frozen_but_not_copied():
+def test_sorted_arrays_are_frozen_copies():
     state = np.array([0, 1, 2])
     panel = history(state, [0, 0, 1])
-    assert np.shares_memory(panel.state, state) and state.flags.writeable
+    assert not np.shares_memory(panel.state, state) and state.flags.writeable
     with pytest.raises(ValueError, match="read-only"):
         panel.state[0] = 1
     with pytest.raises(dataclasses.FrozenInstanceError):

@@ -9,9 +9,10 @@ import pytest
 from scipy.stats import norm
 
 import ddcjax as dj
-from ddcjax.distribution import Thresholds, integrals, outer
+from ddcjax.distribution import Thresholds
 from ddcjax.distribution.divergences import Hybrid
-from ddcjax.distribution.moment_search import MomentSearch
+from ddcjax.distribution.moments import integrals, outer
+from ddcjax.distribution.moments.search import MomentSearch
 from tests.distribution import normal_means
 from tests.distribution.normal_means import OPTIONS, theta
 from tests.distribution.primal import assert_in_neighbourhood
@@ -122,7 +123,7 @@ def test_new_data_and_deltas_compile_nothing(caplog):
 
 
 def test_a_search_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(outer, "ascend", functools.partial(outer.ascend, steps=0))
+    monkeypatch.setattr(outer, "maximise", functools.partial(outer.maximise, steps=0))
     with pytest.warns(dj.ConvergenceWarning, match="2 of 2 searches did not converge"):
         bounds = dj.distribution_bounds(normal_means.model(), theta, 0.25, **OPTIONS)
     assert not bounds.converged.any() and "stalled:" in str(bounds)
@@ -130,6 +131,7 @@ def test_a_search_cut_short_says_so(monkeypatch):
     assert_in_neighbourhood(bounds.certificate(0.25, "upper"), "kl")
 
 
+@pytest.mark.slow
 def test_fixed_parameters_and_the_mpec_form_give_inner_bounds():
     """With E u₀ = −theta and value = theta + E u₁, only the full form moves the mean of u₁."""
     model = dj.MomentModel(
@@ -159,10 +161,10 @@ def test_derivatives_in_the_parameters_are_exact_with_many_moments():
         start={"theta": 0.1, "value": 0.5},
     )
     search = MomentSearch(model, lambda u, p: u[0] * u[1] + p["value"], Hybrid(), draws=2048, form="mpec")
-    profile, aim = search.profile, outer.soft_aim(-1, 0.2, 0.0, 0.5)
-    gradient, jacobian = profile.differentiate(aim, profile.evaluate(aim, profile.start))
+    profile, objective = search.profile, outer.penalised(-1, 0.2, 0.0, 0.5)
+    gradient, jacobian = profile.differentiate(objective, profile.evaluate(objective, profile.start))
     for index, step in enumerate(1e-4 * np.eye(2)):
-        above, below = (profile.evaluate(aim, profile.start + sign * step) for sign in (1, -1))
+        above, below = (profile.evaluate(objective, profile.start + sign * step) for sign in (1, -1))
         assert gradient[index] == pytest.approx((above.value - below.value) / 2e-4, abs=1e-5)
         assert jacobian[:, index] == pytest.approx((above.constraints - below.constraints) / 2e-4, abs=1e-5)
 

@@ -78,3 +78,15 @@ def test_bad_options(bounds, options, message):
 def test_no_covariance():
     with pytest.raises(dj.InputError, match="covariance="):
         confidence_sets(dj.distribution_bounds(model(covariance=None), theta, 0.1, **OPTIONS))
+
+
+def test_a_margin_near_the_simulation_error_is_warned_of(bounds, recwarn):
+    assert not any("leave out simulation" in note for note in confidence_sets(bounds).notes()) and not recwarn
+    precise = dj.distribution_bounds(model(covariance=1e-12 * np.eye(2)), theta, 1.0, **OPTIONS)
+    for method in ("bootstrap", "projection"):
+        with pytest.warns(
+            dj.ValidityWarning, match="lower end at delta = 1 has a margin of .*e-06.*more draws"
+        ):
+            sets = confidence_sets(precise, method=method)
+        assert sets.upper[0] - precise.upper[0] < precise.simulation_error["upper"][0]
+        assert "may cover less often" in str(sets)

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import ddcjax as dj
-from ddcjax.distribution import integrals
 from ddcjax.distribution.divergences import Hybrid
-from ddcjax_kernels.draws import split_draws
+from ddcjax.distribution.moments import integrals
+from ddcjax_kernels.dual.draws import split_draws
 from tests.distribution.normal_means import OPTIONS, model, theta
 from tests.distribution.primal import hybrid_sums
 
@@ -25,6 +26,7 @@ def figures():
     return numbers, [len(shard.data) for shard in table.rows.addressable_shards]
 
 
+@pytest.mark.slow
 def test_four_devices_agree_with_one():
     code = "import json; from tests.distribution.test_devices import figures; print(json.dumps(figures()))"
     done = subprocess.run(

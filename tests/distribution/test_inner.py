@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddcjax as dj
-from ddcjax.distribution import Divergence, integrals, least_delta
-from ddcjax.distribution.inner import Budget, Limits, largest_mean, least_divergence
-from ddcjax_kernels.conjugates import Conjugate
+from ddcjax.distribution import Divergence, least_delta
+from ddcjax.distribution.moments import integrals
+from ddcjax.distribution.moments.inner import Budget, Limits, largest_mean, least_divergence
+from ddcjax_kernels.dual.conjugates import Conjugate
 from tests.distribution.primal import PENALTIES, assert_in_neighbourhood, hybrid_sums, solve_primal
 
 COUNT = 60

@@ -157,6 +157,7 @@ def test_counterfactuals_sensitivity_and_sweep_match_plain_re_estimation(model, 
         dj.sweep(fit, {"beta": [-0.1]})
 
 
+@pytest.mark.slow
 def test_bootstrap_re_estimates_transitions_that_all_ages_share(panel):
     observed = dj.Panel(
         unit=panel.unit, period=panel.state // STATES + 20, state=panel.state % STATES, choice=panel.choice

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ddcjax as dj
-from ddcjax.estimation.reestimation import Reestimator
+from ddcjax.estimation.batch.reestimation import Reestimator
 from tests.estimation import machine
 from tests.estimation.machine import CHOICES, FIXED, MOVES, START
 
@@ -52,6 +52,7 @@ def test_sensitivity_agrees_with_estimating_again(name):
             assert_allclose(found[each][fixed], expected, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_sweep_repeats_the_earlier_steps_of_npl():
     path = dj.sweep(fitted("two steps"), {"beta": [0.0, 0.5]})
     for at, beta in enumerate([0.0, 0.5]):
@@ -81,6 +82,7 @@ def test_sandwich_equals_a_numerical_delta_method(name):
     assert_allclose(fitted(name).covariance("sandwich"), expected, rtol=1e-4, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_simulated_errors_agree_with_the_bootstrap():
     fit = fitted("simulation")
@@ -152,6 +154,7 @@ def test_full_likelihood_equals_plain_numpy():
     assert np.abs(table - machine.estimated_transitions())[0].max() > 0.005
 
 
+@pytest.mark.slow
 def test_full_likelihood_of_parametric_transitions_equals_plain_numpy():
     def criterion(x):
         transitions = machine.transitions({"stay": x[2]}, np)
@@ -169,6 +172,7 @@ def test_full_likelihoods_errors_agree_where_the_model_is_right():
     assert_allclose(np.diag(fit.covariance("opg")), np.diag(fit.covariance("hessian")), rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [dj.MPEC, dj.NPL])
 def test_likelihood_estimators_equal_plain_numpy_with_beta_estimated(estimator):
     def criterion(x):

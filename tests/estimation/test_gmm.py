@@ -10,6 +10,7 @@ from scipy import stats
 import ddcjax as dj
 from ddcjax.calibration import moment_sensitivity
 from ddcjax.estimation import j_test, one_step
+from ddcjax.inference.replication.resampling import Resampler
 from tests.estimation.instruments import FIXED, START, by_unit, closed_form, jacobian, sample, two_steps
 
 DATA = sample()
@@ -144,7 +145,7 @@ def test_the_bootstrap_agrees_with_the_sandwich(fit, by_units):
 
 
 def test_a_resampled_problem_repeats_both_steps(two_step_fit):
-    counts = two_step_fit.problem.resample(np.random.default_rng(0), 1)["units"][0]
+    counts = Resampler(two_step_fit, None, 0, None)(0, 1).statistics["units"][0]
     again = dj.estimate(two_step_fit.problem.with_statistics({"units": counts}), START, FIXED)
     np.testing.assert_allclose(again.params["slopes"], two_steps(DATA, counts=counts)[0], rtol=1e-8)
 

@@ -32,6 +32,7 @@ def plain_values(vector):
     raise AssertionError("the reference did not converge")
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_estimates_and_derivatives_agree_with_a_direct_sparse_solver():
     truth = np.array([*large_models.TRUTH.values(), BETA])

@@ -6,8 +6,8 @@ import pytest
 from scipy.special import log_softmax, logsumexp, softmax
 
 import ddcjax as dj
-from ddcjax.estimation.mixture_histories import tabulate
-from ddcjax.estimation.mixture_search import describe_starts
+from ddcjax.estimation.mixture.histories import tabulate
+from ddcjax.estimation.mixture.search import describe_starts
 from ddcjax.models import entry_exit
 from tests import plain
 
@@ -148,6 +148,7 @@ def test_sensitivity_and_sweep_match_re_estimation(fit, data):
         dj.sensitivity(fit, mixture.average(dj.Counterfactual(params={"entry": 0.0}).value(0)))
 
 
+@pytest.mark.slow
 def test_bootstrap_agrees_with_clustered_errors(fit):
     draws, errors = dj.bootstrap(fit, replicates=300), fit.standard_errors("cluster")
     assert draws.converged.all()
@@ -157,6 +158,7 @@ def test_bootstrap_agrees_with_clustered_errors(fit):
         dj.bootstrap(fit, method="parametric")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("initial", "logits"),
     [("stationary", [0.3, -0.2]), (np.arange(4.0), [[0.3, 0.5], [-0.2, 1.0]])],

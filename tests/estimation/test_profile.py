@@ -1,8 +1,10 @@
 import warnings
+from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 from scipy.stats import chi2
 
 import ddcjax as dj
@@ -87,10 +89,11 @@ def test_an_estimated_beta_stays_in_the_unit_interval():
     assert profile.closed.tolist() == [False, True]
 
 
-def test_a_higher_peak_is_reported():
-    class Peaks(dj.Problem):
-        likelihood = True
+class Peaks(dj.Problem):
+    likelihood = True
 
+
+def test_a_higher_peak_is_reported():
     local = dj.estimate(Peaks(lambda p: 5 * (p["x"] ** 2 - 1) ** 2 - 0.2 * p["x"]), {"x": -1.0})
     with pytest.warns(dj.ValidityWarning) as caught:
         profile = dj.profile_likelihood(local, "x", np.linspace(-2, 2, 10))
@@ -101,12 +104,107 @@ def test_a_higher_peak_is_reported():
     assert profile.estimate == pytest.approx(np.roots([20, 0, -20, -0.2]).max(), abs=1e-6)
 
 
+def waves(x, p, module=np):
+    """Minus a profile with a peak at every root of a random wave, each as narrow as `size` makes it."""
+    wave = (p["weight"] * module.sin(p["frequency"] * x[..., None] + p["phase"])).sum(axis=-1)
+    return p["size"] * (wave - p["offset"]) ** 2 + p["tilt"] * x
+
+
+def wavy_criterion(p):
+    return waves(p["x"], p, jnp) + p["size"] * (p["y"] - jnp.sin(2 * p["x"])) ** 2
+
+
+@pytest.mark.filterwarnings("ignore::ddcjax.ValidityWarning")
+@pytest.mark.parametrize("seed", range(12))
+def test_every_piece_of_a_random_likelihood_is_found(seed):
+    rng, x = np.random.default_rng(seed), np.linspace(-2, 2, 400_001)
+    shape = {
+        "weight": rng.uniform(0.3, 1, 3),
+        "frequency": rng.uniform(1, 9, 3),
+        "phase": rng.uniform(0, 7, 3),
+    }
+    shape |= {"size": 10 ** rng.uniform(0, 6), "offset": rng.uniform(-0.5, 0.5), "tilt": rng.normal()}
+    start, held = {"x": rng.uniform(-2, 2), "y": 0.0}, shape
+    if seed % 2:
+        start, held = {"y": 0.0}, shape | {"x": start["x"]}
+    local = dj.estimate(Peaks(wavy_criterion), start, held, bounds={} if seed % 2 else {"x": (-2, 2)})
+    profile = dj.profile_likelihood(local, "x", [-2, 2])
+
+    dense = -waves(x, shape)
+    inside = np.concatenate([[False], 2 * (dense.max() - dense) <= chi2.ppf(0.95, 1), [False]])
+    expected = x[np.flatnonzero(np.diff(inside)).reshape(-1, 2) - [0, 1]]
+    np.testing.assert_allclose(profile.pieces, expected, atol=2 * (x[1] - x[0]), rtol=0)
+    assert dense.max() - 1e-9 <= profile.maximum
+    assert ("several peaks" in str(profile)) == (len(expected) > 1)
+
+
+def test_two_discount_factors_that_fit_exactly_give_two_narrow_pieces(tmp_path):
+    moves = np.array(
+        [
+            [[0.0, 0.0, 1.0], [0.0, 0.4, 0.6], [0.8, 0.2, 0.0]],
+            [[0.0, 0.0, 1.0], [1.0, 0.0, 0.0], [0.2, 0.3, 0.5]],
+        ]
+    )
+    features = np.array([[1.0, 0], [1, 0], [0, 1]])
+    shares = np.array([[0.75, 0.25], [0.8, 0.2], [0.95, 0.05]])
+
+    def inequality(beta):
+        """The two states' utilities that the shares imply (Hotz and Miller 1993) differ by this."""
+        value = np.linalg.solve(np.eye(3) - beta * moves[1], -np.log(shares[:, 1]))
+        implied = np.log(shares[:, 0] / shares[:, 1]) - beta * (moves[0] - moves[1]) @ value
+        return implied[0] - implied[1]
+
+    roots = [brentq(inequality, *ends) for ends in ((0, 0.7), (0.7, 0.999))]
+    model = dj.Model(lambda p: jnp.outer(features @ p["u"], np.array([1, 0])), moves, ("0", "1"), n_states=3)
+    local = dj.estimate(dj.NFXP(model, 1e10 * shares), {"u": [0.0, 0.0]}, {"beta": 0.9})
+    with pytest.warns(dj.ValidityWarning, match="in 2 pieces"):
+        profile = dj.profile_likelihood(local)
+    assert all(
+        low < root < high < low + 0.005 for (low, high), root in zip(profile.pieces, roots, strict=True)
+    )
+    dj.save(profile, tmp_path / "profile.h5")
+    assert dj.load(tmp_path / "profile.h5").pieces == profile.pieces
+    assert len(profile.plot().axes[0].patches) == 2
+
+
+def wells(p):
+    """Two minima in y, a distance of about 2 apart, which sway together and which `tilt` can merge with a maximum."""
+    z = p["y"] - p["sway"] * jnp.sin(3 * p["x"])
+    return 5 * ((z**2 - 1) ** 2 - p["tilt"] * p["x"] * z) + 4 * p["x"] ** 2
+
+
+def test_the_profile_stays_on_the_fits_branch():
+    local = dj.estimate(Peaks(wells), {"x": 0.0, "y": -1.0}, {"sway": 30.0, "tilt": 0.0})
+    profile = dj.profile_likelihood(local, "x", np.linspace(-2, 2, 9))
+    np.testing.assert_allclose(profile.params["y"], 30 * np.sin(3 * profile.values) - 1, atol=1e-7)
+    assert profile.branch_ends == ()
+
+
+def test_past_the_end_of_a_branch_the_profile_is_the_highest_maximum():
+    local = dj.estimate(Peaks(wells), {"x": -0.5, "y": -1.0}, {"sway": 0.0, "tilt": 1.0})
+    with pytest.warns(dj.ValidityWarning) as caught:
+        profile = dj.profile_likelihood(local, "x", np.linspace(-2, 2, 21))
+    assert any("branch ends near x = 1.539" in str(each.message) for each in caught)
+    assert profile.branch_ends == pytest.approx([8 / 27**0.5], abs=1e-4)
+    x, y = np.linspace(-2, 2, 2001)[:, None], np.linspace(-1.5, 1.5, 3001)
+    dense = -(5 * ((y**2 - 1) ** 2 - x * y) + 4 * x**2).min(axis=1)
+    np.testing.assert_allclose(profile.log_likelihood, dense[::100], atol=1e-4)
+    inside = x[2 * (dense.max() - dense) <= chi2.ppf(0.95, 1)]
+    np.testing.assert_allclose(profile.pieces, [(inside.min(), inside.max())], atol=2e-3)
+
+
+def test_a_profile_stored_without_pieces_has_its_interval_as_one():
+    stored = dj.load(Path(__file__).parents[1] / "runtime/format_1/results.h5")["profile"]
+    assert stored.pieces == [(stored.lower, stored.upper)] and stored.inflation == 1
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ({"name": "betta"}, "Did you mean 'beta'"),
         ({"values": [0.5, 1.0]}, r"beta must lie in \[0, 1\)"),
         ({"values": [0.5]}, "at least two"),
+        ({"errors": "cluster"}, "need a panel"),
         ({"level": 95}, "between 0 and 1"),
     ],
 )

@@ -68,6 +68,7 @@ def test_a_solver_that_stops_short_is_not_believed():
     assert fit.criterion > 1.01
 
 
+@pytest.mark.slow
 def test_an_estimate_by_another_solver_is_differentiable():
     def estimate(centre):
         solver = optimistix.BFGS(rtol=1e-9, atol=1e-9)
@@ -77,9 +78,7 @@ def test_an_estimate_by_another_solver_is_differentiable():
 
 
 def test_neither_library_is_imported_until_it_is_asked_for():
-    code = (
-        "import sys, ddcjax.estimation.solvers; sys.exit(bool({'jaxopt', 'optimistix'} & set(sys.modules)))"
-    )
+    code = "import sys, ddcjax.estimation.newton.solvers; sys.exit(bool({'jaxopt', 'optimistix'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

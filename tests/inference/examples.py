@@ -3,7 +3,7 @@
 import numpy as np
 
 import ddcjax as dj
-from ddcjax.inference.resampling import Resampler
+from ddcjax.inference.replication.resampling import Resampler
 from ddcjax.models import entry_exit
 
 UNITS, PERIODS, LEVELS = 120, 12, 3

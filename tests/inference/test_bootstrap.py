@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddcjax as dj
-from ddcjax.inference.prediction import Predictor
-from ddcjax.inference.replicates import PointTask
-from ddcjax.inference.resampling import Resampler
+from ddcjax.inference.replication.prediction import Predictor
+from ddcjax.inference.replication.replicates import PointTask
+from ddcjax.inference.replication.resampling import Resampler
 from ddcjax.models import entry_exit
 from tests.inference import examples
 from tests.inference.examples import TARGETS, fit_firms, resampled, vector
@@ -35,6 +35,7 @@ def test_a_replicate_is_the_estimate_from_its_resampled_panel(panel, fit, draws,
     np.testing.assert_allclose(vector(draws.value_error, index)[:3], errors, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_first_stage_probabilities_are_estimated_again(panel):
     fit = fit_firms(panel, dj.CCP)
     draws = dj.bootstrap(fit, replicates=3)
@@ -53,6 +54,7 @@ def test_a_replicate_does_not_depend_on_how_many_there_are(fit, draws, replicate
     assert_same_draws(fewer, draws, slice(replicates))
 
 
+@pytest.mark.slow
 def test_a_replicate_does_not_depend_on_the_size_of_a_block(fit, draws, monkeypatch):
     prepare = PointTask.__init__
 
@@ -112,6 +114,7 @@ def test_a_parametric_bootstrap_matches_the_delta_method(counted_fit):
     np.testing.assert_allclose(vector(draws.standard_error)[:4], vector(local.standard_error)[:4], rtol=0.06)
 
 
+@pytest.mark.slow
 def test_a_parametric_band_is_centred_on_the_estimate_at_each_point(counted_fit):
     draws = dj.bootstrap(counted_fit, TARGETS, replicates=200, grid={"beta": [0.0, 0.95]}, errors="two-step")
     assert draws.centre["slope"][0] != pytest.approx(draws.estimate["slope"][0], rel=1e-6)
@@ -153,6 +156,7 @@ def test_a_point_of_a_band_is_the_estimate_from_that_panel_at_that_beta(panel, f
     np.testing.assert_allclose(vector(bands.estimate, point)[:3], vector(observed.params), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_grid_of_two_parameters_keeps_its_axes(panel, fit):
     grid = {"exit_cost": [0.3, 0.0], "beta": [0.9, 0.5, 0.7]}
     draws = dj.bootstrap(fit, TARGETS, replicates=2, grid=grid, errors="cluster")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ddcjax as dj
-from ddcjax.inference.synthetic import Simulator
+from ddcjax.inference.replication.synthetic import Simulator
 from ddcjax.models import entry_exit
 from tests.inference import examples
 from tests.inference.examples import TARGETS, vector

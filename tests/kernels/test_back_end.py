@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ddcjax_kernels as dk
-from ddcjax_kernels.chunked import in_chunks
+from ddcjax_kernels.linalg.chunked import in_chunks
 from tests import plain
 
 ALONE = """

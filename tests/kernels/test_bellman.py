@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 
 import ddcjax_kernels as dk
-from ddcjax_kernels.linear import invert_positive
-from ddcjax_kernels.operators import summands
-from ddcjax_kernels.policy import Policy
+from ddcjax_kernels.bellman.policy import Policy
+from ddcjax_kernels.linalg.factors import invert_positive
+from ddcjax_kernels.linalg.operators import summands
 from tests import plain
 
 seeds = st.integers(0, 2**31)

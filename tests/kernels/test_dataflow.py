@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ddcjax_kernels.dataflow import Dataflow
-from ddcjax_kernels.lanes import lanes_last
+from ddcjax_kernels.xla.dataflow import Dataflow
+from ddcjax_kernels.xla.lanes import lanes_last
 
 X = np.linspace(1, 2, 6)
 

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ddcjax_kernels.conjugates import hybrid_conjugate, kl_conjugate, power_conjugate
-from ddcjax_kernels.draws import map_blocks, split_draws
-from ddcjax_kernels.dual import dual_sums
-from ddcjax_kernels.threshold import segment_draws, threshold_sums
+from ddcjax_kernels.dual.conjugates import hybrid_conjugate, kl_conjugate, power_conjugate
+from ddcjax_kernels.dual.draws import map_blocks, split_draws
+from ddcjax_kernels.dual.sums import dual_sums
+from ddcjax_kernels.dual.threshold import segment_draws, threshold_sums
 from tests.distribution.primal import PENALTIES, hybrid_sums
 
 CONJUGATES = {

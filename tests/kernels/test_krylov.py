@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ddcjax_kernels as dk
-from ddcjax_kernels.aggregation import Groups
-from ddcjax_kernels.operators import EvenSparse, RepeatingSparse
-from ddcjax_kernels.policy import Policy
+from ddcjax_kernels.bellman.policy import Policy
+from ddcjax_kernels.linalg.aggregation import Groups
+from ddcjax_kernels.linalg.operators import EvenSparse, RepeatingSparse
 from tests import large_models, plain
 
 STATES = 1600
@@ -66,6 +66,7 @@ def test_far_diagonals_and_repeated_rows_are_found_in_sparse_matrices():
     assert_solves(operators, matrices, np.random.default_rng(0), 0.999)
 
 
+@pytest.mark.slow
 def test_a_shuffled_cycle_which_neither_gmres_nor_merging_helps():
     rng = np.random.default_rng(0)
     order = rng.permutation(STATES)

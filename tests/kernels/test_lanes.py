@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from ddcjax.runtime.mapping import by_point, map_in_groups
-from ddcjax_kernels.lanes import lanes_last, until_all_end
+from ddcjax.runtime.compilation.mapping import by_point, map_in_groups
+from ddcjax_kernels.xla.lanes import lanes_last, until_all_end
 
 CONSTANT = np.random.default_rng(0).normal(size=(12, 4))
 
@@ -24,6 +24,7 @@ def loop_in_repeating_loop(x):
 
 
 FUNCTIONS = {
+    "mapped loop": lambda x: jax.vmap(halve_until_small)(x[:, :3]),
     "elementwise": lambda x: (jnp.where(x > 0, jnp.exp(x), 2.0) ** 2 + CONSTANT[:3], jnp.ones(2), 1.5),
     "shapes": lambda x: (
         jnp.concatenate([x.T.reshape(2, 6), CONSTANT.reshape(8, 6)])[1:, ::2],

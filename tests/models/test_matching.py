@@ -72,6 +72,7 @@ def test_the_sensitivity_of_surplus_agrees_with_reestimation(market, fit):
     np.testing.assert_allclose(elasticity["beta"], elasticity["survival"], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_several_blocks_ends_and_agrees_with_single_fits(market, fit):
     """Blocks that factorise dense matrices at the same time once deadlocked XLA's thread pool."""
     betas = np.linspace(0, 0.99, 100)

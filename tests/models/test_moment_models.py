@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ddcjax as dj
-from ddcjax.distribution import moment_search
+from ddcjax.distribution.moments import search as moment_search
 from ddcjax.models import entry_game, marital_premium, static_choice
 from tests.distribution.primal import assert_in_neighbourhood
 
@@ -46,6 +46,7 @@ def test_static_welfare_starts_from_the_logit_formula(welfare):
     assert sets.upper[0] - sets.lower[0] == pytest.approx(2 * 1.96 * deviation, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_s_derivative_agrees_with_searching_again(welfare):
     shift = np.array([[0, 0, 0], [-30, 10, 20]])
     above, below = (change_in_surplus(COUNTS + sign * shift, 0.1) for sign in (1, -1))
@@ -54,6 +55,7 @@ def test_the_bootstrap_s_derivative_agrees_with_searching_again(welfare):
         assert predicted == pytest.approx((getattr(above, side) - getattr(below, side)) / 2, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ddcjax.ConvergenceWarning")  # so few draws make some searches stall
 def test_simulation_error_where_other_draws_do_not_fit_at_the_optimum(monkeypatch):
     """The least gain brings two groups' thresholds so close together that few draws lie between."""
@@ -93,6 +95,7 @@ def test_age_bands_keep_every_marriage(public_data):
     assert singles[4] == np.loadtxt(public_data / "choo-siow" / "n_singles.txt")[25:, 1].sum()
 
 
+@pytest.mark.slow
 def test_entry_game_on_the_airline_data(public_data):
     counts, covariates = entry_game.read_markets(public_data / "airline-entry" / "markets_final.csv")
     assert counts.sum() == 2742

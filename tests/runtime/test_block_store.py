@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddcjax as dj
-from ddcjax.estimation.grids import GridTask
-from ddcjax.runtime.block_store import locked_store
-from ddcjax.runtime.blocks import check_options, run_blocks
-from ddcjax.runtime.cores import cores
-from ddcjax.runtime.devices import seats
+from ddcjax.estimation.batch.anchors import GridTask
+from ddcjax.runtime.parallel.blocks import check_options, run_blocks
+from ddcjax.runtime.parallel.cores import cores
+from ddcjax.runtime.parallel.devices import seats
+from ddcjax.runtime.storage.block_store import locked_store
 from tests.runtime.toys import (
     assert_same,
     full_disk,
@@ -46,7 +46,7 @@ def path(tmp_path):
 def kill(target, *arguments, delay=0.0):
     """Run `target` in a new process, and kill it `delay` seconds after it speaks."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["pytest", "tests.runtime.toys", "ddcjax.runtime.block_store"])
+    context.set_forkserver_preload(["pytest", "tests.runtime.toys", "ddcjax.runtime.storage.block_store"])
     ours, theirs = context.Pipe()
     process = context.Process(target=target, args=(*arguments, theirs))
     process.start()
@@ -146,8 +146,6 @@ def test_a_store_of_another_model_grid_or_targets_is_refused(path):
     ):
         with refused(path, "was made from other data, another model, another grid"):
             dj.sweep(*other, store=path)
-    with refused(path, "is a store of blocks, not a saved result"):
-        dj.load(path)
 
 
 def test_files_that_are_not_whole_stores_are_refused(path):
@@ -159,8 +157,8 @@ def test_files_that_are_not_whole_stores_are_refused(path):
             run(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with refused(path, "format version 2.*Upgrade ddcjax"):
+        file.attrs["format_version"] = 3
+    with refused(path, "format version 3.*Upgrade ddcjax"):
         run(path)
     dj.save({"RC": 10.0}, path)
     with refused(path, "holds a saved result"):

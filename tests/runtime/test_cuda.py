@@ -10,7 +10,7 @@ import pytest
 
 import ddcjax as dj
 import ddcjax_kernels as dk
-from ddcjax.estimation import reestimation
+from ddcjax.estimation.batch import reestimation
 from tests import large_models, plain
 from tests.runtime.toys import notebook
 
@@ -30,7 +30,7 @@ def first_program(monkeypatch, module, name, analysis):
     program, texts = getattr(module, name), []
 
     def lower(*arguments):
-        texts.append(for_cuda(program.plain, *arguments))
+        texts.append(for_cuda(lambda: program.plain(*arguments)))
         raise InterruptedError
 
     monkeypatch.setattr(module, name, lower)
@@ -65,7 +65,7 @@ def test_a_long_band_is_not_scanned_state_by_state():
     def solve(utility):
         return dk.solve_bellman(utility, [band, band], 0.9).value
 
-    chunks = "tensor<101x1x100xf64>"
+    chunks = "tensor<8x1250x1xf64>"
     assert chunks in for_cuda(solve, np.zeros((10_000, 2)))
     assert chunks not in jax.jit(solve).lower(np.zeros((10_000, 2))).as_text()
 
@@ -87,9 +87,11 @@ def test_an_estimate_with_its_sensitivities():
 
 def test_the_block_of_a_sweep_and_of_a_bootstrap(monkeypatch):
     fit = notebook().fit
-    first_program(monkeypatch, reestimation, "_block", lambda: dj.sweep(fit, {"beta": [0.5]}, targets()))
+    first_program(
+        monkeypatch, reestimation, "newton_block", lambda: dj.sweep(fit, {"beta": [0.5]}, targets())
+    )
     monkeypatch.undo()
-    first_program(monkeypatch, reestimation, "_block", lambda: dj.bootstrap(fit, replicates=2))
+    first_program(monkeypatch, reestimation, "newton_block", lambda: dj.bootstrap(fit, replicates=2))
 
 
 def test_a_samplers_gradient():

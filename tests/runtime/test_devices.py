@@ -1,36 +1,53 @@
 import os
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
-from unittest.mock import Mock
+from types import SimpleNamespace
 
+import jax
+import numpy as np
 import pytest
 
 import ddcjax as dj
-from ddcjax.runtime import devices
-from ddcjax.runtime.blocks import run_blocks
-from tests.runtime.toys import assert_same, shared_work, squares
+from ddcjax.estimation.batch import reestimation
+from ddcjax.estimation.batch.interpolation import Prediction
+from ddcjax.estimation.batch.reestimation import Reestimator
+from ddcjax.inference.replication.resampling import Resampler
+from ddcjax.runtime.parallel import devices
+from ddcjax.runtime.parallel.blocks import run_blocks
+from ddcjax.runtime.parallel.cores import cores
+from tests import plain
+from tests.runtime.accelerator import as_if_on_a_gpu, gpus
+from tests.runtime.toys import assert_same, notebook, shared_work, squares
 
 FOUR_DEVICES = """
 import collections, sys, ddcjax as dj
-from ddcjax.estimation import reestimation
-from ddcjax.runtime.devices import describe_devices
+from ddcjax.estimation.batch import reestimation
+from ddcjax.runtime.parallel.devices import describe_devices
+from ddcjax.runtime.parallel.cores import cores
+from tests import plain
+from tests.runtime.accelerator import as_if_on_a_gpu, gpus
 from tests.runtime.toys import shared_work
 
 assert list(describe_devices().index) == ["cpu:0", "cpu:1", "cpu:2", "cpu:3"]
-used, block = collections.defaultdict(set), reestimation._block
+used, block = collections.defaultdict(set), reestimation.newton_block
 
 def watched(*arguments):
     found = block(*arguments)
     used["derivative" in found] |= found["value"].devices()
     return found
 
-reestimation._block = watched
+reestimation.newton_block = watched
 dj.save(shared_work(), sys.argv[1])
 assert [len(each) for each in used.values()] == [4, 4], used
 """
 
 
+@pytest.mark.slow
 def test_four_devices_share_a_sweep_and_a_bootstrap_and_agree_with_one(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", FOUR_DEVICES, tmp_path / "four.h5"],
@@ -41,14 +58,6 @@ def test_four_devices_share_a_sweep_and_a_bootstrap_and_agree_with_one(tmp_path)
     )
     assert done.returncode == 0, done.stderr
     assert_same(dj.load(tmp_path / "four.h5"), shared_work(), 1e-12)
-
-
-def gpus(*gigabytes):
-    reports = [size and {"bytes_limit": size * 1e9} for size in gigabytes]
-    return [
-        Mock(platform="gpu", id=index, device_kind="mock", memory_stats=Mock(return_value=report))
-        for index, report in enumerate(reports)
-    ]
 
 
 def test_an_accelerators_blocks_are_as_wide_as_its_memory_allows(monkeypatch):
@@ -82,3 +91,65 @@ def test_the_progress_bar_keeps_its_label_as_text(capsys, monkeypatch):
     assert "cost[/b]" in printed.err and "10/10" in printed.err and printed.out == ""
     run_blocks(squares, 10, 3, label="quiet")
     assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize(("count", "lanes"), [(1, 256), (1024, 256), (1025, 4096), (16_385, 65_536)])
+def test_a_small_job_takes_a_narrow_block(count, lanes):
+    assert devices.narrowed(65_536, count) == lanes and devices.narrowed(256, count) == 256
+
+
+@pytest.mark.parametrize(("here", "there"), [(8, 400), (4000, 16)])
+def test_a_worker_sizes_its_own_blocks(here, there):
+    sizes = []
+
+    def task(start, stop):
+        sizes.append(stop - start)
+        return squares(start, stop)
+
+    def block():
+        return here if threading.current_thread() is threading.main_thread() else there
+
+    with ThreadPoolExecutor(2) as pool:
+        assert_same(run_blocks(task, 10_001, block, executor=pool), squares(0, 10_001))
+    # Only the requests that go out before any reply may be too short.
+    assert max(sizes) == there and sum(size < there for size in sizes) <= 2 * cores() + 1
+
+
+def test_a_plan_made_for_a_large_card_does_not_follow_the_task_to_a_small_one(monkeypatch):
+    reestimator, plans = Reestimator(notebook().fit), []
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(reestimation, "shared_plan", lambda *_: None)
+    for gigabytes in (60, 0.01):
+        monkeypatch.setattr(devices, "devices", lambda size=gigabytes: gpus(size))
+        plans.append(reestimator.plan)
+    assert plans[0].block == 65_536 and plans[1].block == plans[1].lanes <= 64
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", ["dense", "renewal"])
+def test_an_accelerators_plans_agree_with_numpy_here_and_on_a_worker(structure, monkeypatch):
+    rng, betas = np.random.default_rng(0), np.linspace(0, 0.99, 600)
+    moves, features = plain.random_transitions(rng, structure), rng.normal(size=(16, 2, 2))
+    counts = rng.integers(20, 60, (16, 2))
+    model = dj.Model(lambda p: features @ p["theta"], moves)
+    fit = dj.estimate(dj.NFXP(model, counts), {"theta": np.zeros(2)}, {"beta": 0.9})
+    predicted, on_device = [], Prediction.on_device
+    monkeypatch.setattr(Prediction, "on_device", lambda self: predicted.append(len(self)) or on_device(self))
+
+    def check(found, cases):
+        expected = [plain.estimate(features, moves, *each, fit.params["theta"]) for each in cases]
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
+
+    with ExitStack() as stack, ThreadPoolExecutor(1) as pool:
+        # The caller has solved its anchors for a CPU by the time that it sends the first request.
+        become_a_gpu = cache(lambda: stack.enter_context(as_if_on_a_gpu()))
+        worker = SimpleNamespace(submit=lambda *request: become_a_gpu() or pool.submit(*request))
+        for executor in (worker, None):
+            predicted.clear()
+            path = dj.sweep(fit, {"beta": betas}, executor=executor)
+            assert path.converged.all() and set(predicted) == {256}
+            check(path.value["theta"][::99], [(beta, counts) for beta in betas[::99]])
+        assert Reestimator(fit).plan.shared == (structure == "dense")
+        draws = dj.bootstrap(fit, replicates=300)
+    tables = Resampler(fit, None, 0, None)(0, 300).statistics["choices"]
+    check(draws.value["theta"][::99], [(0.9, table) for table in tables[::99]])

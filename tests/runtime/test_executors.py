@@ -1,7 +1,9 @@
 import importlib
 import multiprocessing
 import os
+import signal
 import socket
+import subprocess
 import sys
 import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -11,12 +13,13 @@ import pytest
 from dask.base import tokenize
 
 import ddcjax as dj
-from ddcjax.runtime import executors, shipping
-from ddcjax.runtime.blocks import run_blocks
+from ddcjax.runtime.parallel import executors, shipping
+from ddcjax.runtime.parallel.blocks import run_blocks
 from tests.runtime.cluster import cluster
 from tests.runtime.toys import assert_same, line_fit, line_grid, notebook, squares
 
 
+@pytest.mark.slow
 def test_a_dask_worker_killed_mid_sweep_changes_nothing(tmp_path):
     model, grid = notebook(), {"beta": np.linspace(0, 0.99, 40_000)}
     expected = dj.sweep(model.fit, grid, model.targets)
@@ -131,3 +134,32 @@ def test_dask_names_a_request_without_reading_its_task():
     others = [executors.Request("key", 1, [(0, 1)], None), executors.Request("other", 0, [(0, 1)], None)]
     assert tokenize(first) == tokenize(attached)
     assert len({tokenize(each) for each in (first, *others)}) == 3
+
+
+POOL_SCRIPT = """
+import multiprocessing, sys
+from concurrent.futures import ProcessPoolExecutor
+import jax.numpy as jnp
+import started
+from ddcjax.runtime.parallel.blocks import run_blocks
+
+if __name__ == "__main__":
+    multiprocessing.set_start_method(sys.argv[1])
+    # Python 3.14's fork server imports the script itself.
+    multiprocessing.set_forkserver_preload(["started"])
+    with ProcessPoolExecutor(1) as pool:
+        print(run_blocks(lambda *span: {"x": jnp.sin(jnp.arange(*span)) > 0}, 5, 2, executor=pool)["x"].sum())
+"""
+
+
+@pytest.mark.parametrize("method", ["forkserver", pytest.param("spawn", marks=pytest.mark.slow)])
+def test_a_pool_works_when_the_script_uses_jax_as_it_is_imported(method, tmp_path):
+    (tmp_path / "started.py").write_text("import ddcjax, jax.numpy as jnp\nfloat(jnp.arange(3.0).sum())\n")
+    (tmp_path / "script.py").write_text(POOL_SCRIPT)
+    command = [sys.executable, "script.py", method]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, start_new_session=True) as run:
+        try:
+            assert run.communicate(timeout=120)[0].split() == [b"3"]
+        except subprocess.TimeoutExpired:
+            os.killpg(run.pid, signal.SIGKILL)
+            raise

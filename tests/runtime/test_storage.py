@@ -58,7 +58,7 @@ def test_a_file_names_its_inputs_and_libraries_and_holds_only_plain_data(path):
     dj.save(sweep, path)
     assert str(dj.load(path)) == str(sweep)
     with h5py.File(path) as file:
-        assert file.attrs["format_version"] == 1 and file["result"].attrs["kind"] == "sweep"
+        assert file.attrs["format_version"] == 2 and file["result"].attrs["kind"] == "sweep"
         assert file.attrs["fingerprint"] == sweep.fingerprint and len(sweep.fingerprint) == 64
         assert json.loads(file.attrs["versions"])["jax"] == jax.__version__
         np.testing.assert_array_equal(file["result/value/x"], sweep.value["x"])
@@ -102,7 +102,7 @@ def test_a_cut_or_changed_file_is_refused_or_still_right(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda file: file.attrs.modify("format_version", 2), "format version 2.*Upgrade"),
+        (lambda file: file.attrs.modify("format_version", 3), "format version 3.*Upgrade"),
         (lambda file: file.attrs.pop("format"), "ddcjax did not write it"),
         (lambda file: file["result"].attrs.create("kind", "horoscope"), "'horoscope' result, unknown here"),
         (lambda file: file["result"].move("steps", "strides"), "does not fit this ddcjax"),

@@ -4,7 +4,7 @@ from html.parser import HTMLParser
 import pandas as pd
 import pytest
 
-from ddcjax.runtime import tables
+from ddcjax.runtime.display import tables
 
 
 def labelled(text):

@@ -14,10 +14,10 @@ import pytest
 import ddcjax as dj
 from ddcjax.cli import main
 from ddcjax.estimation.choice_problem import _utility_at
-from ddcjax.runtime import trace_cache
-from ddcjax.runtime.trace_cache import TraceCache, active_trace_cache, keeping_traces
+from ddcjax.runtime.compilation import trace_cache
+from ddcjax.runtime.compilation.trace_cache import TraceCache, active_trace_cache, keeping_traces
 from ddcjax.runtime.tracing import Function, stamp
-from ddcjax.study.evaluation import Quantity, bind
+from ddcjax.study.build.evaluation import FormulaTarget, bind
 from ddcjax_kernels.arrays import shifted
 from tests.study.examples import PARABOLA, SMALL, write_study
 
@@ -110,7 +110,7 @@ def users_function(params):
 @pytest.mark.parametrize(
     ("utility", "kept"),
     [
-        (Quantity(bind("2 * x", ["x"], {})), 1),
+        (FormulaTarget(bind("2 * x", ["x"], {})), 1),
         (UsersUtility(), 0),
         (users_function, 0),
         (jax.jit(users_function), 0),
@@ -143,6 +143,7 @@ def test_a_study_that_runs_python_keeps_no_traces(tmp_path):
         assert active_trace_cache() is None
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_second_process_reuses_every_trace_and_sees_an_edited_formula(tmp_path):
     def estimates(text):
@@ -152,7 +153,7 @@ def test_a_second_process_reuses_every_trace_and_sees_an_edited_formula(tmp_path
     write_study(tmp_path)
     traces = tmp_path / "traces"
     code = (
-        "import pathlib, ddcjax, ddcjax.runtime.trace_cache as cache\n"
+        "import pathlib, ddcjax, ddcjax.runtime.compilation.trace_cache as cache\n"
         "with cache.keeping_traces(pathlib.Path('traces')): ddcjax.study.run('study.toml')"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)

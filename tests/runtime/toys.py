@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import ddcjax as dj
-from ddcjax.estimation.grids import GridTask
-from ddcjax.runtime.blocks import run_blocks
+from ddcjax.estimation.batch.anchors import GridTask
+from ddcjax.runtime.parallel.blocks import run_blocks
 
 NOTEBOOK = """
 import equinox as eqx, jax.numpy as jnp, numpy as np

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from ddcjax import InputError
 from ddcjax.data import limits
 from ddcjax.data.panel import StateVariable
-from ddcjax.study.evaluation import bind, evaluate
-from ddcjax.study.formulas import COMPARISONS, FUNCTIONS, parse
+from ddcjax.study.build.evaluation import bind, evaluate
+from ddcjax.study.spec.formulas import COMPARISONS, FUNCTIONS, parse
 
 SCOPE = {"a": 1.7, "b": -0.6, "größe": 0.25}
 IN_PYTHON = {name: getattr(math, name) for name in ("exp", "log", "log1p", "sqrt")} | {

@@ -2,8 +2,8 @@
 
 import pytest
 
-from ddcjax.runtime.figures import panels
-from ddcjax.study import gallery
+from ddcjax.runtime.display.figures import panels
+from ddcjax.study.report import gallery
 
 
 class Line:
@@ -27,7 +27,7 @@ def drawn(place, result):
 
 @pytest.fixture(scope="module")
 def expected():
-    images = drawn(gallery.Gallery(), Line())
+    images = drawn(gallery.Renderer(), Line())
     assert b">welfare<" in images["svg"] and images["pdf"].startswith(b"%PDF")
     return images
 

@@ -3,10 +3,18 @@
 The allowed divergence grows by stages, so that the search follows the thin ridge of feasible points.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ddcjax.distribution.dynamic.subspace import Freedom, Quadratic, Summit, expand, find_basis
-from ddcjax.distribution.dynamic.system import Point, Vector
+from ddcjax.distribution.dynamic.subspace import (
+    Feasible,
+    SearchSpace,
+    SubspaceModel,
+    find_basis,
+    subspace_model,
+)
+from ddcjax.distribution.dynamic.system import Evaluation, Vector
 from ddcjax.distribution.search import CONVERGED, SLACK, STALLED
 
 _FIRST_LEVEL = 2e-3
@@ -23,7 +31,21 @@ _IDLE_GAIN = 1e-3
 _FLAT_SLOPE = 1e-2
 
 
-def _take(here: Summit, model: Quadratic, step: Vector, level: float, freedom: Freedom) -> Point | None:
+class Stage(NamedTuple):
+    """An ascent as it is about to raise the allowed divergence above `level`."""
+
+    here: Feasible
+    level: float = 0.0
+    steps: int = 0
+    radius: float = 1.0
+    last: Vector | None = None
+    idle: int = 0
+    central: bool = False
+
+
+def _take(
+    here: Feasible, model: SubspaceModel, step: Vector, level: float, space: SearchSpace
+) -> Evaluation | None:
     """The feasible point that a step leads to. A step to the edge of the neighbourhood lands on it."""
     system, point, slopes = here[:3]
     guess = point.position + model.basis @ step + slopes.solve(model.bends @ step @ step / 2)
@@ -34,26 +56,34 @@ def _take(here: Summit, model: Quadratic, step: Vector, level: float, freedom: F
     if found is None or found.divergence > level * (1 + 5e-7) + 1e-12:
         return None
     params = found.position[: system.n_params]
-    return found if np.all((params >= freedom.lower - 1e-10) & (params <= freedom.upper + 1e-10)) else None
+    return found if np.all((params >= space.lower - 1e-10) & (params <= space.upper + 1e-10)) else None
 
 
-def ascend(start: Summit, delta: float, sign: int, baseline: float, freedom: Freedom) -> Summit:
-    """Push `sign` times the target as high as a divergence of `delta` allows, from a feasible start."""
+def maximise_target(
+    stages: list[Stage], delta: float, sign: int, baseline: float, space: SearchSpace
+) -> Feasible:
+    """Push `sign` times the target as high as a divergence of `delta` allows, from the feasible `stages[0]`.
+
+    The stages below delta do not depend on it. So new ones are added to the list, and an ascent that takes up
+    the last of them ends exactly where one from the start would.
+    """
     # A hair inside, so that rounding leaves the certificate within delta.
     limit = delta * (1 - 1e-5)
-    here, radius, last, level, settled = start._replace(status=STALLED), 1.0, None, 0.0, True
-    idle, central = 0, False
-    for _ in range(_MAX_STEPS):
+    here, level, taken, radius, last, idle, central = [each for each in stages if each.level < limit][-1]
+    here, settled = here._replace(status=STALLED), True
+    for steps in range(taken, _MAX_STEPS):
         system, point, slopes = here[:3]
         if not np.isfinite(slopes.adjoints).all():
             return here
-        if settled:
-            level = min(limit, max(_FIRST_LEVEL, _GROWTH * point.divergence, level))
+        if settled and (raised := min(limit, max(_FIRST_LEVEL, _GROWTH * point.divergence))) > level:
+            if steps > stages[-1].steps:
+                stages.append(Stage(here, level, steps, radius, last, idle, central))
+            level = raised
         room, distance = level - point.divergence, abs(point.value - baseline) + 1e-6 * abs(baseline)
         slack = here._replace(price=0.0, status=SLACK)
-        if not (basis := find_basis(here, sign, freedom, last, level)).size:
+        if not (basis := find_basis(here, sign, space, last, level)).size:
             return slack
-        model = expand(here, sign, freedom, basis, central)
+        model = subspace_model(here, sign, space, basis, central)
         reach = np.clip(np.linalg.norm(model.gradients[1]), 1e-2 * distance, distance)
         ideal = model.best_step(room, level, max(radius, 0.3))
         promise, binding = model.change(ideal)[1], room < 1e-5 * level
@@ -71,7 +101,7 @@ def ascend(start: Summit, delta: float, sign: int, baseline: float, freedom: Fre
                 else model.best_step(room, level, radius)
             )
             gain, length = model.change(step)[1], float(np.linalg.norm(step))
-            found = _take(here, model, step, level, freedom)
+            found = _take(here, model, step, level, space)
             share = sign * (found.value - point.value) / gain if found is not None and gain > 0 else -1.0
             if share > 0.05:
                 break
@@ -93,12 +123,12 @@ def ascend(start: Summit, delta: float, sign: int, baseline: float, freedom: Fre
         idle = idle + 1 if share * gain < _IDLE_GAIN * scale and (unrestricted or flat) else 0
         settled = length < 0.99 * radius or promise < 0.02 * reach
         radius = max(radius, 2 * length) if share > 0.7 else radius if share > 0.3 else length / 2
-        here = Summit(system, found, system.linearise(found), model.price(step))
+        here = Feasible(system, found, system.linearise(found), model.price(step))
         last = found.position - point.position
     return here
 
 
-def move_to(start: Summit, params: Vector) -> Summit | None:
+def move_to(start: Feasible, params: Vector) -> Feasible | None:
     """Follow the square system along the straight line to `params`, or return None where it breaks off."""
     here, system, left, step = start, start.system, 1.0, 0.25
     direction = np.zeros(len(start.point.position))
@@ -107,7 +137,7 @@ def move_to(start: Summit, params: Vector) -> Summit | None:
         step = min(step, left)
         found = system.restore(here.point.position + step * here.slopes.follow(direction), here.slopes)
         if found is not None:
-            here, left, step = Summit(system, found, system.linearise(found)), left - step, 2 * step
+            here, left, step = Feasible(system, found, system.linearise(found)), left - step, 2 * step
         elif (step := step / 4) < 1e-5:
             break
         if left <= 0:

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.linalg
 
 from ddcjax.distribution.divergences import Divergence
-from ddcjax.distribution.dynamic.economy import Economy, Question, join_values
+from ddcjax.distribution.dynamic.economy import Economy, Estimand
 from ddcjax.distribution.dynamic.integrals import Integrand
 from ddcjax.distribution.dynamic.lines import base_covariance, build_lines
 from ddcjax.distribution.dynamic.shape import build_shape
 from ddcjax.distribution.dynamic.system import Matrix, System, Vector
-from ddcjax.dynamic.solution import solve
+from ddcjax.dynamic.solution import root_and_solution
 from ddcjax.errors import InputError, require_known
 from ddcjax.runtime.packing import Packing, as_count, as_numbers
 from ddcjax.runtime.tracing import stamp
@@ -27,28 +27,14 @@ _MOST_GAPS = 2500
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The options of `distribution_bounds` for a fitted dynamic model.
-
-    Args:
-        form: "full" searches over every distribution that fits. "mpec" takes, at each value of the
-            parameters, only the distribution of least divergence, as the paper does.
-        normalise: Which of "location", "scale" and "covariance" keep their values under the base.
-        invariance: "exchangeable", "symmetric", "cyclic", "dihedral", or a list of those and of
-            permutation matrices, which may be negated.
-        least_probability: Choice probabilities below this are not matched.
-        resolution: Multiplies the number of quadrature nodes in each direction.
-        scrambles: How many independent rules measure the simulation error.
-        seed: Shifts the quadrature rule.
-        covariance: The kind of covariance of the estimate behind the confidence sets, as in
-            `fit.covariance`. None is the fit's default.
-    """
+    """The options of `distribution_bounds` for a fitted dynamic model."""
 
     form: str = "full"
     normalise: Sequence[str] | str = ("location", "scale")
     invariance: Any = ()
     least_probability: float = 1e-3
     resolution: float = 1.0
-    scrambles: int = 8
+    scrambles: int | None = None
     seed: int = 0
     covariance: str | None = None
 
@@ -58,7 +44,8 @@ class Options:
             given = as_numbers(getattr(self, name), name)
             if given.ndim or not low <= given <= high:
                 raise InputError(f"{name} must be one number from {low:g} to {high:g}, not {given}.")
-        as_count(self.scrambles, "scrambles", least=0)
+        scrambles = as_count(8 if self.scrambles is None else self.scrambles, "scrambles", least=0)
+        object.__setattr__(self, "scrambles", scrambles)
         as_count(self.seed, "seed", least=0)
 
 
@@ -71,10 +58,10 @@ def _independent(information: Matrix, candidates: np.ndarray) -> np.ndarray:
     return np.sort(candidates[pivots[:rank] - 1])
 
 
-def _check_regimes(question: Question) -> Any:
+def _check_regimes(estimand: Estimand) -> Any:
     """Where each action is available, in each regime's states."""
-    model, regimes = question.model, question.regimes(question.params)
-    shocks = model.shocks.bind(question.params)
+    model, regimes = estimand.model, estimand.regimes(estimand.params)
+    shocks = model.shocks.bind(estimand.params)
     for other, params in regimes[1:]:
         if len(other.actions) != len(model.actions) or not eqx.tree_equal(other.shocks.bind(params), shocks):
             raise InputError(
@@ -91,16 +78,18 @@ def _check_regimes(question: Question) -> Any:
 
 
 def assemble(
-    question: Question, estimated: Packing, divergence: Divergence, options: Options
+    estimand: Estimand, estimated: Packing, divergence: Divergence, options: Options
 ) -> tuple[System, Vector]:
     """The system that matches the model's own choice probabilities at the estimate, and a start for it."""
-    model, actions = question.model, len(question.model.actions)
-    shocks, available = model.shocks.bind(question.params), _check_regimes(question)
+    model, actions = estimand.model, len(estimand.model.actions)
+    shocks, available = model.shocks.bind(estimand.params), _check_regimes(estimand)
     covariance = base_covariance(shocks, actions)
     shape, shape_means = build_shape(shocks, covariance, options.normalise, options.invariance)
-    solutions = [solve(*regime) for regime in question.regimes(question.params)]
+    roots, solutions = zip(
+        *(root_and_solution(*each) for each in estimand.regimes(estimand.params)), strict=True
+    )
     probabilities = np.concatenate([each.choice_probabilities for each in solutions])
-    values = np.concatenate([join_values(each) for each in solutions])
+    values = np.concatenate(roots)
 
     # The likeliest action is the reference, so that its probability is the one left implied.
     reference = probabilities.argmax(axis=1)
@@ -114,8 +103,8 @@ def assemble(
         )
     required = np.concatenate([observed.ravel(), np.full(len(others), np.nan), shape_means])
 
-    inputs = np.concatenate([estimated.pack(question.params), values])
-    economy = Economy(question, reference, others, available, estimated)
+    inputs = np.concatenate([estimated.pack(estimand.params), values])
+    economy = Economy(estimand, reference, others, available, estimated)
     stamped = stamp(economy, lambda each, x, means: (each.choices(x), each.value(x, means)), inputs, required)
     lines = build_lines(shocks, actions, options.resolution, options.seed)
     integrand = Integrand(lines, shape, divergence, jnp.asarray(others), jnp.asarray(available))

@@ -1,11 +1,10 @@
 """A dynamic model and its target, as functions of parameters, value functions and choice probabilities.
 
-Only `under_base` knows the distribution of the shocks. A *regime* is the baseline or a counterfactual. Its
-value function V = g / (1 − β) + h with h[0] = 0 is stored as h with the gain g in place of h[0]. With a
-finite horizon there is no gain, and V itself is stored.
+Only `under_base` knows the distribution of the shocks. A *regime* is the baseline or a counterfactual.
+Its value function is held as a root of its model's equations is.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,42 +14,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ddcjax.dynamic.counterfactual import Scenario, Target
 from ddcjax.dynamic.model import Model
-from ddcjax.dynamic.solution import Solution
-from ddcjax.runtime.compiling import compiled
+from ddcjax.runtime.compilation.compiling import compiled
 from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.tracing import Function, Stamped
-from ddcjax_kernels.api import Values, unpack
 
 
-def split_values(model: Model, stored: Any) -> tuple[Any, Any]:
-    """The gain and the relative values of one regime."""
-    return (0 * stored[0], stored) if model.horizon else (stored[0], stored * (np.arange(len(stored)) > 0))
-
-
-def join_values(solution: Solution) -> Float[np.ndarray, " states"]:
-    """What `split_values` takes."""
-    relative = np.asarray(solution.relative_value)
-    return relative if solution.horizon else np.append(solution.gain, relative[1:])
-
-
-class _Distorted(NamedTuple):
-    """A `Scenario` whose choice probabilities come from some other distribution of the shocks."""
-
-    model: Model
-    params: Params
-    state: Float[Array, " states"]
-    probabilities: Float[Array, "states actions"]
-
-    def solution(self) -> Solution:
-        model, state = self.model, self.state
-        values = Values(state, jnp.zeros(()), state) if model.horizon else unpack(state, self.params["beta"])
-        status, operators = (jnp.array(True), jnp.array(0)), model.operators(self.params)
-        return Solution(
-            *values, self.probabilities, *status, model.actions, horizon=model.horizon, transitions=operators
-        )
-
-
-class Question(eqx.Module):
+class Estimand(eqx.Module):
     """A model, its parameters at the estimate, and a target."""
 
     model: Model
@@ -60,10 +29,10 @@ class Question(eqx.Module):
     def regimes(self, params: Params) -> list[tuple[Model, Params]]:
         """The baseline, and then each counterfactual that differs from it."""
         changes = self.target.needs() if isinstance(self.target, Target) else ()
-        changed = [each.apply(self.model, params) for each in changes if not each.changes_nothing]
+        changed: list[Any] = [each.apply(self.model, params) for each in changes if not each.changes_nothing]
         return [(self.model, params), *changed]
 
-    def answer(self, scenarios: list[Any]) -> Array:
+    def evaluate(self, scenarios: list[Any]) -> Array:
         """The target, from one scenario for each regime."""
         if isinstance(self.target, Function):
             return jnp.asarray(self.target(scenarios[0].params), float)
@@ -76,27 +45,27 @@ class Question(eqx.Module):
     def under_base(self, params: Params) -> Array:
         """The target under the model's own shocks."""
         regimes = self.regimes(self.params | params)
-        return self.answer([Scenario(model, own, model.equations().solve(own)) for model, own in regimes])
+        return self.evaluate([Scenario(model, own, model.equations().solve(own)) for model, own in regimes])
 
     def exactly(self) -> Array:
         """The target at the estimate, from the programs that `solve` has already compiled."""
         if isinstance(self.target, Function):
-            return self.answer([Scenario(self.model, self.params, jnp.zeros(0))])
+            return self.evaluate([Scenario(self.model, self.params, jnp.zeros(0))])
         return self.target(self.model, self.params)
 
 
 class Economy(eqx.Module):
     """The regimes' states, one after another. `inputs` are the `estimated` parameters, then the values."""
 
-    question: Question
+    estimand: Estimand
     reference: Int[Array, " choices"]
     others: Int[Array, "choices others"]
     available: Bool[Array, "choices actions"]
     estimated: Packing = eqx.field(static=True)
 
     def _regimes(self, inputs: Array) -> list[tuple[Model, Params, Array]]:
-        regimes = self.question.regimes(
-            self.question.params | self.estimated.unpack(inputs[: self.estimated.size])
+        regimes = self.estimand.regimes(
+            self.estimand.params | self.estimated.unpack(inputs[: self.estimated.size])
         )
         ends = np.cumsum([model.n_states for model, _ in regimes])
         stored = jnp.split(inputs[self.estimated.size :], ends[:-1])
@@ -104,19 +73,12 @@ class Economy(eqx.Module):
 
     def choices(self, inputs: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
         """The gaps, and then what each Bellman equation adds to its surplus to give zero."""
-        by_action, by_state = [], []
-        for model, params, stored in self._regimes(inputs):
-            beta, (gain, relative) = params["beta"], split_values(model, stored)
-            future = jnp.stack([operator.mv(relative) for operator in model.operators(params)], axis=1)
-            if not model.horizon:
-                # A terminal action forgoes the level g / (1 - beta) that the others share.
-                future -= np.isin(model.actions, model.terminal) * gain / (1 - beta)
-            by_action.append(model.flow_utility(params) + beta * future)
-            by_state.append(gain + relative)
-        values = jnp.where(self.available, jnp.concatenate(by_action), 0)
+        parts = [model.bellman(params).centred(stored) for model, params, stored in self._regimes(inputs)]
+        values, excess = (jnp.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+        values = jnp.where(self.available, values.T, 0)
         reference = jnp.take_along_axis(values, self.reference[:, None], axis=1)
         gaps = jnp.take_along_axis(jnp.where(self.available, values - reference, 0), self.others, axis=1)
-        return jnp.concatenate([gaps.ravel(), reference[:, 0] - jnp.concatenate(by_state)])
+        return jnp.concatenate([gaps.ravel(), reference[:, 0] - excess])
 
     def value(self, inputs: Float[Array, " inputs"], means: Float[Array, " means"]) -> Float[Array, ""]:
         """The target given the means of the features, or NaN at parameters that make no sense."""
@@ -126,9 +88,9 @@ class Economy(eqx.Module):
         scenarios, allowed = [], jnp.array(True)
         for model, params, stored in self._regimes(inputs):
             own, probabilities = jnp.split(probabilities, [model.n_states])
-            scenarios.append(_Distorted(model, params, stored, own))
+            scenarios.append(Scenario(model, params, stored, own))
             allowed &= model.equations().admissible(params)
-        return jnp.where(allowed, self.question.answer(scenarios).reshape(()), jnp.nan)
+        return jnp.where(allowed, self.estimand.evaluate(scenarios).reshape(()), jnp.nan)
 
 
 @compiled()

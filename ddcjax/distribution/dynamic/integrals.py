@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ddcjax.distribution.divergences import Divergence, Power
 from ddcjax.distribution.dynamic.lines import Lines
 from ddcjax.distribution.dynamic.shape import Shape
-from ddcjax.runtime.compiling import compiled
+from ddcjax.runtime.compilation.compiling import compiled
 
 # Far enough that an unavailable action is best nowhere on any line.
 _NEVER = -1e6

@@ -19,7 +19,7 @@ from ddcjax.errors import InputError
 
 
 class Level(eqx.Module):
-    """Nodes for the common level of the shocks, given their differences."""
+    """BranchPoints for the common level of the shocks, given their differences."""
 
     nodes: Float[Array, " levels"]
     weights: Float[Array, " levels"]

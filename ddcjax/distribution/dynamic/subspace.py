@@ -10,24 +10,24 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from ddcjax.distribution.dynamic.system import Matrix, Point, Slopes, System, Vector
+from ddcjax.distribution.dynamic.system import Evaluation, Matrix, Slopes, System, Vector
 from ddcjax.distribution.search import STALLED
 
 _DIFFERENCE = 1e-3
 _CENTRAL_DIFFERENCE = 3e-3
 
 
-class Summit(NamedTuple):
+class Feasible(NamedTuple):
     """A feasible point of a search. `price` is the derivative of the signed bound in δ."""
 
     system: System
-    point: Point
+    point: Evaluation
     slopes: Slopes
     price: float = 0.0
     status: str = STALLED
 
 
-class Freedom(NamedTuple):
+class SearchSpace(NamedTuple):
     """What a search may change."""
 
     moving: np.ndarray
@@ -37,7 +37,7 @@ class Freedom(NamedTuple):
     tilts: Matrix | None = None
 
 
-class Quadratic(NamedTuple):
+class SubspaceModel(NamedTuple):
     """The divergence and the signed target, to second order in the columns of `basis`."""
 
     basis: Matrix
@@ -86,16 +86,16 @@ class Quadratic(NamedTuple):
         return radius * found.x / max(1.0, float(np.linalg.norm(found.x)))
 
 
-def find_basis(here: Summit, sign: int, freedom: Freedom, last: Vector | None, level: float) -> Matrix:
+def find_basis(here: Feasible, sign: int, space: SearchSpace, last: Vector | None, level: float) -> Matrix:
     """Directions that keep the equations, scaled so that a unit step from the base costs about `level`."""
     system, point, slopes, price, _ = here
     towards_base, towards_target = system.best_tilts(point, slopes)
-    tilts, size = freedom.tilts, len(point.position)
+    tilts, size = space.tilts, len(point.position)
     if tilts is None:
         columns = [towards_target, price * towards_base + sign * towards_target]
         tilts = np.column_stack(columns + ([] if last is None else [system.split(last)[1]]))
     padded = np.pad(tilts, ((system.n_params, size - system.n_free), (0, 0)))
-    basis = np.hstack([np.eye(size, system.n_params)[:, freedom.moving], padded])
+    basis = np.hstack([np.eye(size, system.n_params)[:, space.moving], padded])
 
     # The multipliers absorb most of a tilt, but only while the thresholds stay put. So a step may change
     # the tilt by no more than a few times its optimal size, however little that moves the distribution.
@@ -117,7 +117,9 @@ def find_basis(here: Summit, sign: int, freedom: Freedom, last: Vector | None, l
     return slopes.follow(basis) * np.sqrt(level) if basis.size else basis
 
 
-def expand(here: Summit, sign: int, freedom: Freedom, basis: Matrix, central: bool) -> Quadratic:
+def subspace_model(
+    here: Feasible, sign: int, space: SearchSpace, basis: Matrix, central: bool
+) -> SubspaceModel:
     """The quadratic model about `here`. `central` differences cost twice as much, and cancel the cubic term."""
     system, point, slopes = here[:3]
     params = point.position[: system.n_params]
@@ -145,10 +147,7 @@ def expand(here: Summit, sign: int, freedom: Freedom, basis: Matrix, central: bo
     hessians = signs[..., None] * (second[-2:] - np.tensordot(slopes.adjoints, second[:-2], 1))
 
     walls = np.vstack([-basis[: system.n_params], basis[: system.n_params]])
-    clearance, length = (
-        np.append(params - freedom.lower, freedom.upper - params),
-        np.linalg.norm(walls, axis=1),
-    )
+    clearance, length = (np.append(params - space.lower, space.upper - params), np.linalg.norm(walls, axis=1))
     real = np.isfinite(clearance) & (length > 0)
     walls, clearance = walls[real] / length[real, None], np.maximum(clearance[real] / length[real] - 1e-8, 0)
-    return Quadratic(basis, gradients, hessians, second[:-2], walls, clearance)
+    return SubspaceModel(basis, gradients, hessians, second[:-2], walls, clearance)

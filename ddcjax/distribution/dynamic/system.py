@@ -24,7 +24,7 @@ _TOLERANCE = 2e-12
 _IMPLIED_TOLERANCE = 1e-7
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """A position and what holds there."""
 
     position: Vector
@@ -115,27 +115,27 @@ class System:
         both = np.asarray(choices(self.economy, inputs))
         return [both[: self.n_gaps], both[self.n_gaps :]]
 
-    def _give(self, position: Vector) -> tuple[Vector, Vector, float]:
-        """How far each moment gives way to its multiplier, the slope of that, and the barrier's cost."""
+    def _deviations(self, position: Vector) -> tuple[Vector, Vector, float]:
+        """How far its multiplier lets each moment miss, the slope of that, and the barrier's cost."""
         scaled = self.split(position)[2] * self.margin / self.barrier
         root = np.hypot(1, scaled)
         slope = self.margin**2 / (self.barrier * root * (1 + root))
         return self.margin * scaled / (1 + root), slope, self.barrier * np.log((1 + root) / 2).sum()
 
     def barrier_cost(self, position: Vector) -> float:
-        return self._give(position)[2]
+        return self._deviations(position)[2]
 
-    def evaluate(self, position: Vector) -> Point:
+    def evaluate(self, position: Vector) -> Evaluation:
         inputs, whole = self.unpack(position)
         gaps, bellman = self.choices(inputs)
         integrals = np.asarray(integrate(self.integrand, gaps, whole))
         means, divergence = integrals[:-1], integrals[-1:]
-        give, _, cost = self._give(position)
-        residuals = (means - self.required)[self.matched] + give, means[self.surpluses] + bellman
+        deviations, _, cost = self._deviations(position)
+        residuals = (means - self.required)[self.matched] + deviations, means[self.surpluses] + bellman
         outputs = np.concatenate([*residuals, divergence + cost, [float(value(self.economy, inputs, means))]])
-        return Point(position, means, outputs)
+        return Evaluation(position, means, outputs)
 
-    def error(self, point: Point) -> float:
+    def error(self, point: Evaluation) -> float:
         """The worst violation of a required mean or of Bellman's equation."""
         misses = np.abs(point.means - self.required) - self.margins
         return max(float(np.nanmax(misses)), float(np.abs(point.residuals[len(self.matched) :]).max()))
@@ -156,7 +156,7 @@ class System:
         jacobian[self.surpluses] += of_choices[self.n_gaps :]
         return jacobian
 
-    def linearise(self, point: Point) -> Slopes:
+    def linearise(self, point: Evaluation) -> Slopes:
         by_gaps, by_whole = self.information(point.position)
         inputs, count = self.unpack(point.position)[0], len(self.matched)
         of_choices, target_by_inputs, target_by_means = map(
@@ -170,7 +170,7 @@ class System:
         by_inputs, by_tilt = outputs(by_gaps) @ of_choices[: self.n_gaps], outputs(by_whole)
         by_inputs[count:-2] += of_choices[self.n_gaps :]
         by_inputs[-1] += target_by_inputs
-        by_multipliers, slope = by_tilt[:, self.matched], self._give(point.position)[1]
+        by_multipliers, slope = by_tilt[:, self.matched], self._deviations(point.position)[1]
         by_multipliers[:count] += np.diag(slope)
         by_multipliers[-2] += slope * self.split(point.position)[2]
         by_params, by_values = np.split(by_inputs, [self.n_params], axis=1)
@@ -180,14 +180,15 @@ class System:
         adjoints = scipy.linalg.lu_solve(factors, jacobian[-2:, self.n_free :].T, trans=1, check_finite=False)
         return Slopes(jacobian, factors, adjoints.T, by_whole[:-1], target_by_means)
 
-    def metric(self, point: Point, slopes: Slopes, directions: Matrix) -> Matrix:
+    def metric(self, point: Evaluation, slopes: Slopes, directions: Matrix) -> Matrix:
         """The inner products of directions, by how far they move the distribution."""
         whole, multipliers = self.unpack(directions)[1], self.split(directions)[2]
         return (
-            whole.T @ slopes.information @ whole + multipliers.T * self._give(point.position)[1] @ multipliers
+            whole.T @ slopes.information @ whole
+            + multipliers.T * self._deviations(point.position)[1] @ multipliers
         )
 
-    def best_tilts(self, point: Point, slopes: Slopes) -> tuple[Vector, Vector]:
+    def best_tilts(self, point: Evaluation, slopes: Slopes) -> tuple[Vector, Vector]:
         """The tilt is optimal where the first of these, plus the second over the price of δ, is zero."""
         by_bellman = np.zeros((2, len(point.means)))
         by_bellman[:, self.surpluses] = slopes.adjoints[:, len(self.matched) :]
@@ -196,7 +197,7 @@ class System:
     @np.errstate(all="ignore")
     def restore(
         self, position: Vector, slopes: Slopes | None, level: float | None = None, along: Vector | None = None
-    ) -> Point | None:
+    ) -> Evaluation | None:
         """Solve the square system from `position`, or return None.
 
         With a `level`, also move `along` a direction until the divergence equals it. An old Jacobian serves,

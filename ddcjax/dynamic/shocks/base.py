@@ -1,7 +1,6 @@
 """The interface of a shock distribution."""
 
 import abc
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -14,13 +13,8 @@ from jaxtyping import Array, Bool, Float
 from ddcjax.dynamic.equations import Equations, State
 from ddcjax.dynamic.shocks.points import Points, normal_points
 from ddcjax.errors import InputError
+from ddcjax.runtime.packing import as_count
 from ddcjax_kernels import Choice
-
-
-def positive_integer(value: Any, what: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise InputError(f"{what} must be a positive whole number, not {value!r}.")
-    return int(value)
 
 
 class Shocks(eqx.Module):
@@ -84,7 +78,7 @@ class Shocks(eqx.Module):
             raise InputError(f"The number of shocks is not known. Give it, as in {name}(2).")
         if own is not None and dimension is not None and own != dimension:
             raise InputError(f"These {name} shocks have dimension {own}, but {dimension} are needed.")
-        return positive_integer(dimension if own is None else own, "The number of shocks")
+        return as_count(dimension if own is None else own, "The number of shocks")
 
     def points(
         self,
@@ -100,7 +94,7 @@ class Shocks(eqx.Module):
         Half the points are `spread` times as wide (on the normal scale) and are weighted back, so that
         the tails are covered. `spread=1` gives equal weights. Each seed gives an independent scramble.
         """
-        count, dimension = positive_integer(count, "The number of draws"), self.resolve_dimension(dimension)
+        count, dimension = as_count(count, "The number of draws"), self.resolve_dimension(dimension)
         normal, weights = normal_points(count, dimension, seed, sequence, spread)
         draws = self.from_normal(normal)
         if draws is None:

@@ -16,6 +16,8 @@ class Gumbel(Shocks):
     A dynamic model takes the `dimension` from its actions; a moment model needs it stated.
     """
 
+    shortcuts = ("logit derivatives",)
+
     dimension: int | None = eqx.field(default=None, static=True)
 
     def choose(self, values: Float[Array, "actions states"]) -> Choice:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ddcjax.dynamic.shocks.base import Shocks, positive_integer
+from ddcjax.data.labels import in_order, positions
+from ddcjax.dynamic.shocks.base import Shocks
 from ddcjax.dynamic.shocks.probit import Probit
 from ddcjax.errors import InputError
 from ddcjax.runtime.packing import as_count
@@ -36,10 +37,10 @@ class Normal(Shocks):
         self.probit, self.sequence = None, (as_count(draws, "draws", 8), as_count(seed, "seed", 0))
         if covariance is None or np.ndim(covariance) == 0:
             what = "The argument of Normal, unless it is a covariance matrix,"
-            self.dimension = None if covariance is None else positive_integer(covariance, what)
+            self.dimension = None if covariance is None else as_count(covariance, what)
             self.covariance = None
             return
-        matrix = np.asarray(covariance, dtype=float)
+        matrix = np.asarray(in_order(covariance, "The covariance", positions(len(covariance))), dtype=float)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise InputError(f"The covariance must be a square matrix, not of shape {matrix.shape}.")
         if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, rtol=1e-10, atol=1e-14)):

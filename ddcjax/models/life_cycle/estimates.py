@@ -12,7 +12,7 @@ from ddcjax.data import read_matrix
 from ddcjax.errors import DataWarning, InputError, warn
 from ddcjax.estimation.fit import Fit
 from ddcjax.estimation.fitting import estimate
-from ddcjax.estimation.gmm import GMM
+from ddcjax.estimation.gmm.estimator import GMM
 from ddcjax.models.life_cycle.economy import AGES, CALIBRATION, Params
 from ddcjax.models.life_cycle.model import LifeCycle, complete
 
@@ -25,7 +25,7 @@ _SIMULATED = (
 )
 
 
-class _Shortfall(eqx.Module):
+class _Residuals(eqx.Module):
     model: LifeCycle
     observed: Float[np.ndarray, " ages"]
 
@@ -37,7 +37,7 @@ class _OnSimulatedData(GMM):
     def __init__(self, model: LifeCycle) -> None:
         panel = np.asarray(model.simulate(_TRUTH, _HOUSEHOLDS, _SEED))
         super().__init__(
-            _Shortfall(model, panel.mean(axis=0)),
+            _Residuals(model, panel.mean(axis=0)),
             "diagonal",
             covariance=np.cov(panel.T) / _HOUSEHOLDS,
             simulations=model.households and model.households / _HOUSEHOLDS,
@@ -70,7 +70,7 @@ def problem(data: str | Path | None = None, model: LifeCycle | None = None) -> G
             f"Consumption at age {AGES[dollars.argmin()]} is {dollars.min():g}. It must be positive."
         )
     return GMM(
-        _Shortfall(model, np.log(dollars / 1000)), read_matrix(folder / "weight.txt", (len(AGES), len(AGES)))
+        _Residuals(model, np.log(dollars / 1000)), read_matrix(folder / "weight.txt", (len(AGES), len(AGES)))
     )
 
 

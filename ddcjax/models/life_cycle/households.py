@@ -26,7 +26,7 @@ class Year(NamedTuple):
     weight: Float[Array, " households"]
 
 
-def follow(
+def simulate(
     p: Params, rules: Rule, households: int, key: Array, rate: Array | float, record: Callable[[Year], Any]
 ) -> Any:
     """Stack `record(year)` over ages. Only one year's draws are in memory at a time."""

@@ -1,6 +1,5 @@
 """The life-cycle model as functions of a dict of parameters."""
 
-from numbers import Integral
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +12,7 @@ from ddcjax.errors import InputError, require_known
 from ddcjax.models.life_cycle import households, population
 from ddcjax.models.life_cycle.economy import AGES, CALIBRATION, PREFERENCES, Params
 from ddcjax.models.life_cycle.solution import solve
+from ddcjax.runtime.packing import as_count
 
 # The economy without risk may borrow this many years of permanent income.
 _BORROWING = 5.0
@@ -49,9 +49,9 @@ class LifeCycle(eqx.Module):
         seed: int = 0,
         sampling_rate: float = CALIBRATION["zero_income"],
     ) -> None:
-        self.grid_points = _whole(grid_points, "grid_points", 20)
-        self.households = None if households is None else _whole(households, "households", 2)
-        self.seed = np.asarray(_whole(seed, "seed", 0))
+        self.grid_points = as_count(grid_points, "grid_points", 20)
+        self.households = None if households is None else as_count(households, "households", 2)
+        self.seed = np.asarray(as_count(seed, "seed", 0))
         if not 0 < sampling_rate < 1:
             raise InputError(f"sampling_rate is {sampling_rate}. Give a probability between 0 and 1.")
         self.sampling_rate = np.asarray(sampling_rate, float)
@@ -79,8 +79,8 @@ class LifeCycle(eqx.Module):
 
     def simulate(self, p: Params, households: int, seed: int = 0) -> Float[Array, "households ages"]:
         """Log consumption of each household at each age, as it is when that year brings income."""
-        seed_array = np.asarray(_whole(seed, "seed", 0))
-        return _simulate(self, complete(p), _whole(households, "households", 1), seed_array)
+        seed_array = np.asarray(as_count(seed, "seed", 0))
+        return _simulate(self, complete(p), as_count(households, "households", 1), seed_array)
 
 
 class MotiveGap(eqx.Module):
@@ -90,12 +90,6 @@ class MotiveGap(eqx.Module):
     def __call__(self, p: Params) -> Float[Array, ""]:
         wealth = self.model.wealth(p)
         return jnp.diff(wealth["buffer"] - wealth["life_cycle"])[self.year - 1]
-
-
-def _whole(value: Any, name: str, least: int) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
-    return int(value)
 
 
 def _is_valid(name: str, value: Any) -> Any:
@@ -144,7 +138,7 @@ def _mean(model: LifeCycle, p: Params, on_grid: Any, simulated: Any) -> Array:
     if model.households is None:
         return on_grid(p, rules)
     key = jax.random.key(model.seed)
-    return households.follow(p, rules, model.households, key, jnp.asarray(model.sampling_rate), simulated)
+    return households.simulate(p, rules, model.households, key, jnp.asarray(model.sampling_rate), simulated)
 
 
 @eqx.filter_jit
@@ -163,4 +157,4 @@ def _wealth(model: LifeCycle, p: Params) -> dict[str, Array]:
 @eqx.filter_jit
 def _simulate(model: LifeCycle, p: Params, count: int, seed: np.ndarray) -> Array:
     rules, key = solve(p, model.grid_points), jax.random.key(seed)
-    return households.follow(p, rules, count, key, p["zero_income"], lambda year: year.log_consumption).T
+    return households.simulate(p, rules, count, key, p["zero_income"], lambda year: year.log_consumption).T

@@ -53,12 +53,14 @@ def test_table_four(fit, rc, mc, divergence, welfare, correlation, size):
     assert found.size == pytest.approx(size, abs=0.002)
 
 
+@pytest.mark.slow
 def test_bounds_reach_the_reference(bounds):
     assert bounds.baseline == pytest.approx(73.0786, abs=1e-4)
     np.testing.assert_allclose(bounds.lower[:3], [44.16, 9.637, 0.340], rtol=1e-3)
     np.testing.assert_allclose(bounds.upper[:3], [105.93, 162.25, 234.79], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_bounds_are_nested_and_use_all_of_delta(bounds):
     assert bounds.converged.all()
     assert (np.diff(bounds.lower) < 0).all() and (np.diff(bounds.upper) > 0).all()
@@ -68,6 +70,7 @@ def test_bounds_are_nested_and_use_all_of_delta(bounds):
         assert (bounds.simulation_error[side] < 1e-3 * getattr(bounds, side)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["lower", "upper"])
 @pytest.mark.parametrize("delta", DELTAS)
 def test_numpy_confirms_the_certificate(fit, bounds, delta, side):
@@ -89,6 +92,7 @@ def test_numpy_confirms_the_certificate(fit, bounds, delta, side):
     np.testing.assert_allclose(np.diff(replaced, prepend=0), np.diff(logistic, prepend=0), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_papers_form_is_barely_narrower(fit, bounds):
     paper = dj.distribution_bounds(fit, WELFARE, 1.0, form="mpec")
     assert paper.upper[0] == pytest.approx(234.79, abs=0.005)
@@ -96,6 +100,7 @@ def test_the_papers_form_is_barely_narrower(fit, bounds):
     assert paper.params["lower"]["MC"][0] == pytest.approx(0.01071, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_bootstrap_sets_surround_the_bounds(bounds):
     sets = dj.distribution.confidence_sets(bounds)
     assert (sets.lower < bounds.lower).all() and (sets.upper > bounds.upper).all()

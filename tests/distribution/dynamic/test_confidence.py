@@ -56,6 +56,7 @@ def test_the_set_at_zero_simulates_the_estimate(machine_fit):
     np.testing.assert_allclose([sets.lower[0], sets.upper[0]], expected, atol=0.1 * error)
 
 
+@pytest.mark.slow
 def test_projection_covers_the_bounds_of_nearby_estimates(machine_fit):
     bounds = dj.distribution_bounds(machine_fit, WELFARE, 0.01)
     sets = dj.distribution.confidence_sets(bounds, method="projection")

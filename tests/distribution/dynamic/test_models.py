@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.special
 
 import ddcjax as dj
@@ -30,6 +31,7 @@ def test_three_actions_of_which_one_is_not_always_available():
         assert bounds.simulation_error[proof.side][0] < 2e-3 * proof.value
 
 
+@pytest.mark.slow
 def test_a_finite_horizon_with_a_terminal_action_and_no_discounting():
     model = dj.FiniteHorizon(machines.utility, machines.TRANSITIONS, horizon=3, terminal=[1])
     transitions = np.array([np.kron(np.eye(3, k=1), KEEP), np.zeros((18, 18))])
@@ -41,6 +43,7 @@ def test_a_finite_horizon_with_a_terminal_action_and_no_discounting():
         np.testing.assert_allclose(np.mean(after[:6] - before[:6]), proof.value, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_correlated_normal_shocks_with_a_terminal_action_under_chi_squared():
     """The chance of wear is estimated too. The replay holds it at 0.6, as the search must."""
 

@@ -73,6 +73,7 @@ def test_the_papers_form_is_the_implied_distribution_at_its_parameters(machine_f
     assert (implied.delta, implied.value) == pytest.approx((0.3, paper.upper[0]), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_choice_probability_stops_at_its_matched_neighbours(machine_fit):
     bounds = dj.distribution_bounds(machine_fit, machines.SUBSIDY.choice_probability(3, "replace"), [0.01, 1])
     for proof in certificates(bounds):

@@ -39,6 +39,7 @@ def reestimated(fit, name):
     return (up["risk_aversion"] - down["risk_aversion"]) / 0.02 / fit.params["risk_aversion"]
 
 
+@pytest.mark.slow
 def test_the_exact_elasticities_agree_with_reestimation(fit):
     assert elasticities(fit, "exact") == pytest.approx([reestimated(fit, name) for name in NAMES], abs=0.03)
 

@@ -91,6 +91,7 @@ def test_an_impossible_value_under_a_trace_gives_nan_and_spares_the_others():
     assert np.isnan(impossible).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [MODEL, LifeCycle(households=1000)])
 def test_moments_and_derivatives_lower_for_cuda_with_no_callback(model):
     def with_derivative(p):

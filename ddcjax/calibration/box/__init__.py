@@ -1,0 +1,1 @@
+"""Extremes and frontiers over a box of fixed parameters."""

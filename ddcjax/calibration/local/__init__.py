@@ -1,0 +1,1 @@
+"""Derivatives in the fixed parameters, at one point."""

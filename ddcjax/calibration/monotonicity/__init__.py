@@ -1,0 +1,1 @@
+"""Whether estimates are monotone in the discount factor."""

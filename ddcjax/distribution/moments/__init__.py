@@ -1,0 +1,1 @@
+"""Bounds over shock distributions for a model stated as moment conditions."""

@@ -1,0 +1,64 @@
+"""What solving, simulating, counterfactuals and bounds ask of any dynamic model."""
+
+import abc
+import copy
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+
+from ddcjax.dynamic.equations import Equations, State
+from ddcjax.errors import require_known
+from ddcjax.runtime.packing import Params
+
+
+class AbstractModel(eqx.Module):
+    """Equations in the parameters, and the behaviour that a root of them stands for.
+
+    A root is one vector, whose layout is the model's own. It may hold several agents: types, or players.
+    """
+
+    actions: eqx.AbstractVar[tuple[str, ...]]
+
+    @property
+    def horizon(self) -> int | None:
+        """The number of periods in which the agent chooses, or None if there is no last one."""
+        return None
+
+    @abc.abstractmethod
+    def equations(self) -> Equations: ...
+
+    @abc.abstractmethod
+    def solution(self, params: Params, state: State) -> Any:
+        """The values and choice probabilities at a root, with the transitions that simulation follows."""
+
+    @abc.abstractmethod
+    def check(self, params: Params) -> Any:
+        """Raise unless the model makes sense at `params`. Return where each action is available, or None if traced."""
+
+    @abc.abstractmethod
+    def check_long_run(self, params: Params) -> Any:
+        """Raise unless there is one stationary distribution. Return the states that it reaches, or None if traced."""
+
+    def solve(self, params: Params, *options: Any) -> tuple[State, Any]:
+        """A root and its solution, which hold NaN if none was found. `options` are those of `ddcjax.solve`."""
+        state = self.equations().solve(params)
+        return state, self.solution(params, state)
+
+    def with_utility_at(self, params: Params) -> Self:
+        """The same model at `params`, with its utility held as numbers where it can be, so that it stacks."""
+        return self
+
+    def replace(self, **fields: Any) -> Self:
+        """A copy with these fields, which must already be in the form that a model holds."""
+        model = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(model, name, value)
+        return model
+
+    def action_index(self, action: Any) -> int:
+        """The position of an action given by name or position."""
+        if isinstance(action, int | np.integer) and 0 <= action < len(self.actions):
+            return int(action)
+        require_known(action, self.actions, "action")
+        return self.actions.index(action)

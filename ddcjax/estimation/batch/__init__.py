@@ -1,0 +1,1 @@
+"""Re-estimating at many fixed values, or on many data sets."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood of a dynamic model, and profiles."""

@@ -1,0 +1,1 @@
+"""Unobserved types."""

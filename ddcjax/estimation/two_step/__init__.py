@@ -1,0 +1,1 @@
+"""Estimators that start from estimated choice probabilities."""

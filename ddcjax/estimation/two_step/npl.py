@@ -1,0 +1,249 @@
+"""The nested pseudo-likelihood estimator of Aguirregabiria and Mira (2002)."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ddcjax.dynamic.equations import Equations, State
+from ddcjax.dynamic.model import Model
+from ddcjax.estimation.choice_problem import ChoiceProblem, log_likelihood
+from ddcjax.estimation.likelihood.nfxp import NFXP
+from ddcjax.estimation.linearisation import Layout, Linearisation, Point
+from ddcjax.estimation.newton.trust_region import search
+from ddcjax.estimation.newton.verdict import Verdict, blank_outcome
+from ddcjax.estimation.problem import AbstractProblem
+from ddcjax.estimation.search import Outcome, Settings, Status, choose, step_sizes
+from ddcjax.estimation.two_step.ccp import ImpliedValues
+from ddcjax.estimation.two_step.first_stage import Table, TwoStepProblem
+from ddcjax.runtime.packing import Packing, Params, as_count
+from ddcjax_kernels.arrays import largest
+
+# The Newton step of the true likelihood that a converged iteration may leave, as a multiple of the tolerance.
+_MARGIN = 1000
+
+
+class _Step(AbstractProblem):
+    """The pseudo-likelihood of the best response to given choice probabilities."""
+
+    likelihood: ClassVar[bool] = True
+
+    model: Model
+    counts: Float[Array, "states actions"]
+    log_probabilities: Table
+
+    def implied_values(self) -> ImpliedValues:
+        return ImpliedValues(self.model, self.log_probabilities, jnp.exp(self.log_probabilities))
+
+    def respond(self, params: Params) -> tuple[Float[Array, ""], tuple[Table, State]]:
+        """The criterion, with the best response and the values behind it."""
+        values = self.implied_values().solve(params)
+        response = self.model.choice(params, values).log_probabilities
+        return -log_likelihood(self.counts, response), (response, values)
+
+    def criterion(self, params: Params, state: State) -> Float[Array, ""]:
+        return self.respond(params)[0]
+
+
+class _EarlierSteps(Equations):
+    """The first-order conditions of every step but the last. The state holds those steps' estimates."""
+
+    first: _Step
+    free: Packing = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+
+    def run(self, params: Params, estimates: State) -> tuple[_Step, Array, State]:
+        """Pass through one step per estimate. Return the next step, and each one's criterion and gradient."""
+
+        def advance(beliefs: Table, free: Array) -> tuple[Table, tuple[Array, Array]]:
+            step = _Step(self.first.model, self.first.counts, beliefs)
+            slopes = jax.value_and_grad(
+                lambda each: step.respond(params | self.free.unpack(each)), has_aux=True
+            )
+            (value, (response, _)), gradient = slopes(free)
+            return response, (value, gradient)
+
+        rows = estimates.reshape(-1, self.free.size)
+        beliefs, found = jax.lax.scan(advance, self.first.log_probabilities, rows)
+        values, gradients = found
+        return _Step(self.first.model, self.first.counts, beliefs), values, gradients.ravel()
+
+    def initial(self, params: Params) -> State:
+        return jnp.tile(self.free.pack(params), self.count)
+
+    def residual(self, params: Params, state: State) -> State:
+        return self.run(params, state)[2]
+
+    def reported(self, params: Params, state: State) -> Params:
+        return self.free.unpack(state.reshape(self.count, -1))
+
+
+class _Progress(NamedTuple):
+    outcome: Outcome
+    beliefs: Table
+    values: State
+    earlier: Float[Array, "steps free"]
+    bounded: Array
+    change: Array
+    done: Array
+
+
+class NPL(TwoStepProblem):
+    """Maximise the pseudo-likelihood, replace the choice probabilities by the best response, and repeat.
+
+    With `steps=K` it stops after K maximisations; one step is `CCP`. By default it runs until nothing
+    changes. That limit solves the likelihood equations, which is checked, so its derivatives and errors
+    are those of `NFXP`. The other arguments are as in `CCP`.
+    """
+
+    own_algorithm: ClassVar[bool] = True
+    shortcuts = ("plain errors",)
+
+    steps: int | None = eqx.field(static=True)
+    free: Any
+
+    def __init__(
+        self,
+        model: Model,
+        data: Any,
+        *,
+        steps: int | None = None,
+        first_stage: Any = "frequency",
+        features: Any = None,
+        degree: int | None = None,
+    ) -> None:
+        super().__init__(model, data, first_stage, features, degree)
+        self.steps, self.free = None if steps is None else as_count(steps, "steps"), Packing((), ())
+
+    @property
+    def likelihood(self) -> bool:  # type: ignore[override]
+        return self.steps is None
+
+    @property
+    def minimises_criterion(self) -> bool:  # type: ignore[override]
+        return self.steps in (None, 1)
+
+    def name(self) -> str:
+        return "NPL" if self.steps is None else f"{self.steps}-step NPL"
+
+    def estimating(self, free: Packing) -> "NPL":
+        return eqx.tree_at(lambda each: each.free, self, free)
+
+    def _warn_of_first_stage(self) -> None:
+        # The limit does not depend on where the iteration starts.
+        if self.steps is not None:
+            super()._warn_of_first_stage()
+
+    def _first(self) -> _Step:
+        return _Step(self.model, self.counts, self.log_probabilities)
+
+    def _earlier(self) -> _EarlierSteps:
+        return _EarlierSteps(self._first(), self.free, (self.steps or 1) - 1)
+
+    @property
+    def _state_is_values(self) -> bool:
+        """It is in the limit, and in one step wherever it is for `CCP`."""
+        return self.steps is None or (self.steps == 1 and self.model.horizon is None)
+
+    def equations(self) -> Equations | None:
+        if self.steps == 1:
+            return self._first().implied_values() if self._state_is_values else None
+        return self.model.equations() if self.steps is None else self._earlier()
+
+    def reports_state(self) -> bool:
+        return self.steps != 1
+
+    def criterion(self, params: Params, state: State) -> Float[Array, ""]:
+        if self._state_is_values:
+            return -log_likelihood(self.counts, self.model.choice(params, state).log_probabilities)
+        last = self._first() if self.steps == 1 else self._earlier().run(params, state)[0]
+        return last.respond(params)[0]
+
+    def model_state(self, params: Params, state: State) -> State | None:
+        return state if self.steps is None else None
+
+    def _conditions(self, layout: Layout, point: Point) -> tuple[Array, Array]:
+        """The gradients of all the steps, end to end, and the last criterion."""
+        _, values, gradients = self._earlier().run(
+            layout.params(point), jnp.concatenate([point.state, point.free])
+        )
+        return gradients, values[-1]
+
+    def linearise(self, layout: Layout, point: Point) -> Linearisation:
+        if self.steps is None:
+            return NFXP(self.model, self.counts).linearise(layout, point)
+        if self.steps == 1:
+            return super().linearise(layout, point)
+        # No step depends on a later one, so the conditions' first derivatives are all that is needed.
+        cut, size = len(point.state), layout.free.size
+
+        def conditions(vector: Array) -> Any:
+            fixed = vector[cut + size :] if layout.sensitive else point.fixed
+            found = self._conditions(layout, Point(vector[cut : cut + size], fixed, vector[:cut]))
+            return found[0], found
+
+        vector = jnp.concatenate([point.state, layout.varied(point)[1]])
+        slopes, (gradients, value) = jax.jacfwd(conditions, has_aux=True)(vector)
+        table = jnp.column_stack([gradients, slopes[:, cut:]])
+        moves = -jnp.linalg.solve(slopes[:cut, :cut], table[:cut])
+        last = table[cut:] + slopes[cut:, :cut] @ moves
+        return Linearisation(value, last[:, 0], last[:, 1:], moves[:, 0], moves[:, 1:].T)
+
+    def covariance_kinds(self) -> tuple[str, ...]:
+        return ChoiceProblem.covariance_kinds(self) if self.steps is None else super().covariance_kinds()
+
+    def covariance_parts(self, kind: str, layout: Layout, point: Point) -> dict[str, Array]:
+        if self.steps in (None, 1):
+            return super().covariance_parts(kind, layout, point)
+        cut = len(point.state)
+
+        def conditions(state: State, statistics: dict[str, Array]) -> Array:
+            problem: Any = self.with_statistics(statistics)
+            return problem._conditions(layout, point._replace(state=state))[0]
+
+        by_state, by_data = jax.jacrev(conditions, (0, 1))(point.state, self.statistics())
+        through = -jnp.linalg.solve(by_state[:cut].T, by_state[cut:].T).T
+        return {name: rows[cut:] + jnp.tensordot(through, rows[:cut], 1) for name, rows in by_data.items()}
+
+    def search(self, layout: Layout, start: Point, settings: Settings) -> Outcome:
+        most, nothing = self.steps or settings.max_steps, jnp.zeros(0)
+
+        def advance(now: _Progress) -> _Progress:
+            step, before = _Step(self.model, self.counts, now.beliefs), now.outcome.point
+            found = search(step, layout, before, settings)
+            free = found.point.free
+            response, values = step.respond(layout.params(found.point))[1]
+            change = jnp.maximum(
+                largest(step_sizes(free - before.free, free, jnp.diag(found.hessian), found.criterion)),
+                largest((jnp.exp(response) - jnp.exp(now.beliefs)).ravel()),
+            )
+            earlier = now.earlier.at[now.done].set(free, mode="drop")
+            return _Progress(
+                found, response, values, earlier, now.bounded | found.at_bound, change, now.done + 1
+            )
+
+        def running(now: _Progress) -> Array:
+            moving = (now.change > settings.tolerance) | (self.steps is not None)
+            return (now.outcome.status == Status.CONVERGED) & moving & (now.done < most)
+
+        blank = blank_outcome(start._replace(state=nothing))
+        rows, values = jnp.zeros((self.steps or 1, len(start.free))), jnp.zeros(self.model.n_states)
+        first = _Progress(
+            blank, self.log_probabilities, values, rows, blank.at_bound, jnp.array(jnp.inf), blank.steps
+        )
+        end = jax.lax.while_loop(running, advance, first)
+        last = end.outcome._replace(steps=end.done)
+        if self.steps is not None:
+            state = end.values if self._state_is_values else end.earlier[:-1].ravel()
+            # A bound that held at any step breaks the conditions that derivatives rest on.
+            return last._replace(point=last.point._replace(state=state), at_bound=end.bounded)
+
+        point = last.point._replace(state=end.values)
+        local = self.linearise(layout, point)
+        verdict = Verdict.of(point._replace(state=point.state + local.correction), local, settings)
+        still = end.change <= settings.tolerance
+        settled = still & (verdict.length <= _MARGIN * settings.tolerance)
+        checked = verdict.outcome(settled, end.done, jnp.where(still, Status.STALLED, Status.OUT_OF_STEPS))
+        return choose(last.status == Status.CONVERGED, checked, last._replace(point=point))

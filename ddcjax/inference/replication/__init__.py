@@ -1,0 +1,1 @@
+"""Re-estimating on redrawn or simulated data."""

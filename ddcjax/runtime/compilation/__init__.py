@@ -1,0 +1,1 @@
+"""Compiling programs, and knowing when one may be reused."""

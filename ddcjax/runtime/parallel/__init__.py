@@ -1,0 +1,1 @@
+"""Running a batch as blocks, on cores, devices or an executor."""

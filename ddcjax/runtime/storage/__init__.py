@@ -1,0 +1,1 @@
+"""Results and resumable stores on disk."""

@@ -1,0 +1,1 @@
+"""From a study file to its data, its problem and its targets."""

@@ -1,0 +1,124 @@
+"""A study's results as files: one offline page, a summary, and tables and figures for a paper."""
+
+import base64
+import json
+import math
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from ddcjax.runtime.display import tables
+from ddcjax.runtime.results import Result
+from ddcjax.study.report.gallery import Renderer
+from ddcjax.study.results import StudyResults
+from ddcjax.study.spec.messages import for_readers
+
+SUMMARY_VERSION = 1
+
+# Each part of the page, in order, and the kinds of result that it holds. Any other kind comes last.
+_PARTS = {
+    "Estimates": ("fit", "delta_method", "bootstrap", "monte_carlo"),
+    "Fit": ("goodness_of_fit",),
+    "Elasticities": ("sensitivity", "local_table"),
+    "Sweeps": ("sweep", "profile"),
+    "Bounds": ("interval_bounds", "distribution_bounds", "distribution_confidence_sets", "monotonicity"),
+    "Breakdown points": ("breakdown", "breakdown_delta"),
+}
+
+
+def heading(found: StudyResults, name: str) -> str:
+    """A result's title, with its target where it does not know that target's name."""
+    title, subject = found[name].title(), found.subjects.get(name, "")
+    return title if found[name].kind == "breakdown" or not subject else f"{subject}: {title}"
+
+
+def _plain(value: Any) -> Any:
+    """Numbers, text, lists and dicts, with None for what JSON cannot hold."""
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _described(found: StudyResults, name: str) -> dict[str, Any]:
+    result: Result = found[name]
+    frame = result.summary()
+    labels = [] if isinstance(frame.index, pd.RangeIndex) else frame.index.names
+    rows = [
+        [*(np.array(index, object).ravel() if labels else ()), *row]
+        for index, row in zip(frame.index, frame.astype(object).to_numpy(), strict=True)
+    ]
+    table = {"columns": [*labels, *frame.columns], "rows": rows}
+    return {"kind": result.kind, "title": heading(found, name), **table, "notes": result.notes()}
+
+
+def _summary(found: StudyResults, names: list[str]) -> dict[str, Any]:
+    fit, targets = found["estimates"], found["targets"]
+    return {
+        "format_version": SUMMARY_VERSION,
+        "study": found.name,
+        "title": found.heading,
+        "fingerprint": found.fingerprint,
+        "versions": found.versions,
+        "data": found.data,
+        "estimator": fit.estimator,
+        "converged": fit.converged,
+        "criterion": fit.criterion,
+        "log_likelihood": fit.log_likelihood if fit.likelihood else None,
+        "params": {name: fit.params[name] for name in fit.names},
+        "fixed": fit.fixed,
+        "targets": {name: value for name, value in targets.value.items() if name not in fit.params},
+        "errors": targets.errors,
+        "standard_errors": targets.standard_error,
+        "elasticities": found["sensitivity"].elasticity if "sensitivity" in found.results else {},
+        "findings": found.findings(),
+        "warnings": found.warnings,
+        "failures": found.failures,
+        "results": {name: _described(found, name) for name in found.results},
+        "files": names,
+    }
+
+
+def _page(found: StudyResults, images: dict[str, dict[str, bytes]]) -> str:
+    parts: dict[str, list[dict[str, Any]]] = {title: [] for title in [*_PARTS, "Other results"]}
+    for name, result in found.results.items():
+        part = next((title for title, kinds in _PARTS.items() if result.kind in kinds), "Other results")
+        frame = result.summary()
+        entry = {
+            "name": name,
+            "title": heading(found, name),
+            "table": "" if frame.empty else Markup(tables.to_html(frame)),
+            "notes": list(map(for_readers, result.notes())),
+            "images": {stem: base64.b64encode(image).decode() for stem, image in images[name].items()},
+        }
+        parts[part].append(entry)
+    text = files("ddcjax.study.report").joinpath("report.html.jinja").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    parts = {title: entries for title, entries in parts.items() if entries}
+    return environment.from_string(text).render(found=found, findings=found.findings(), parts=parts)
+
+
+def documents(found: StudyResults, gallery: Renderer) -> dict[str, bytes]:
+    """Each file of the report: its path within the output folder, and its content."""
+    contents, images = {}, {}
+    frames = {name: (result.summary(), result.to_frame()) for name, result in found.results.items()}
+    if found.data:
+        frames["data"] = (pd.Series(found.data, name="value").rename_axis("data").to_frame(),) * 2
+    for name, (printed, whole) in frames.items():
+        contents[f"tables/{name}.tex"] = tables.to_latex(printed).encode()
+        contents[f"tables/{name}.csv"] = tables.to_csv(whole).encode()
+    for name, result in found.results.items():
+        gallery.add(name, result, found.subjects.get(name))
+        drawn = gallery.images(name)
+        contents |= {f"figures/{stem}.pdf": forms["pdf"] for stem, forms in drawn.items()}
+        images[name] = {stem: forms["svg"] for stem, forms in drawn.items()}
+    summary = _plain(_summary(found, sorted(contents)))
+    text = json.dumps(summary, indent=1, ensure_ascii=False, allow_nan=False)
+    return contents | {"report.html": _page(found, images).encode(), "summary.json": f"{text}\n".encode()}

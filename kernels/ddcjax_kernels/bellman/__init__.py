@@ -1,0 +1,1 @@
+"""Bellman's equation, the value of a policy and its long-run distribution."""

@@ -1,0 +1,1 @@
+"""Sums over draws for the dual of a divergence bound."""

@@ -1,0 +1,1 @@
+"""Structured matrices, their factorisations, and roots of equations."""

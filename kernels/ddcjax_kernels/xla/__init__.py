@@ -1,0 +1,1 @@
+"""Rewriting traced programs into forms that XLA compiles well."""
