@@ -20,6 +20,7 @@ from .dynamic import shocks as shocks
 from .dynamic import transitions as transitions
 from .dynamic.counterfactual import Counterfactual as Counterfactual
 from .dynamic.finite_horizon.model import FiniteHorizon as FiniteHorizon
+from .dynamic.markov import Markov as Markov
 from .dynamic.model import Model as Model
 from .dynamic.simulation import simulate as simulate
 from .dynamic.solution import solve as solve

@@ -9,6 +9,7 @@ import numpy as np
 from ddcjax.data import limits
 from ddcjax.data.arrays import chunks, in_threads, run_starts
 from ddcjax.data.names import counted, label
+from ddcjax.data.variables import checked_columns, named_states, require_constant, require_distinct_names
 from ddcjax.errors import InputError
 
 Place = Callable[[int], str]
@@ -121,6 +122,10 @@ def _require_positions(codes: np.ndarray, count: int, name: str, place: Place) -
 
 def checked_fields(given: Mapping[str, Any], origin: Origin) -> dict[str, Any]:
     """The fields of a panel under construction, converted, checked and sorted."""
+    variables = given["variables"]
+    if isinstance(given["state"], Mapping) or hasattr(given["state"], "columns"):
+        state, variables = named_states(given["state"], np.size(given["unit"]), origin.place)
+        given = {**given, "state": state}
     arrays = _arrays(given, origin)
 
     def place(row: int) -> str:
@@ -131,8 +136,12 @@ def checked_fields(given: Mapping[str, Any], origin: Origin) -> dict[str, Any]:
             arrays[name] = whole_numbers(arrays[name], name, place)
     if arrays["state"].min() < 0:
         refuse(arrays["state"] < 0, arrays["state"], "state", place, "States count from 0.")
-    last = arrays["state"].max()
-    limits.STATES.check(last + 1.0, f"State {last:,}")
+    if not any(each.named for each in variables):
+        last = arrays["state"].max()
+        limits.STATES.check(last + 1.0, f"State {last:,}")
+    covariates = checked_columns(given["covariates"], "covariate", len(arrays["unit"]), place)
+    outcomes = checked_columns(given["outcomes"], "outcome", len(arrays["unit"]), place)
+    require_distinct_names(variables, covariates, outcomes)
     if "increment" in arrays:
         steps = arrays["increment"]
         refuse(steps < -1, steps, "increment", place, "An increment is at least 0, or -1 for none.")
@@ -159,6 +168,10 @@ def checked_fields(given: Mapping[str, Any], origin: Origin) -> dict[str, Any]:
     order = None if tidy else sorting_order(arrays["unit"], arrays["period"])
     if order is not None:
         arrays = {"row": order} | {name: array[order] for name, array in arrays.items()}
+        for columns in (covariates, outcomes):
+            for name in columns:
+                columns[name] = columns[name][order]
+                columns[name].flags.writeable = False
     unit, period = arrays["unit"], arrays["period"]
     repeated = np.array([]) if tidy else repeats(unit, period)
     if len(repeated):
@@ -170,9 +183,13 @@ def checked_fields(given: Mapping[str, Any], origin: Origin) -> dict[str, Any]:
             "Give each unit one row per period.",
         )
 
+    require_constant(covariates, unit, place)
     starts = run_starts(unit)
     present = unit[starts[:-1]]
     if present[0] != 0 or present[-1] != len(present) - 1:
         arrays["unit"] = np.repeat(np.arange(len(present)), np.diff(starts))
     unit_labels = present if unit_labels is None else unit_labels[present]
-    return arrays | {"unit_labels": unit_labels, "choice_labels": choice_labels, "unit_starts": starts}
+    named = {"variables": variables, "covariates": covariates, "outcomes": outcomes}
+    return (
+        arrays | named | {"unit_labels": unit_labels, "choice_labels": choice_labels, "unit_starts": starts}
+    )

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from ddcjax.data import limits
@@ -15,23 +15,11 @@ from ddcjax.data.arrays import chunks, in_threads, index_type, looked_up, zeros
 from ddcjax.data.checks import Origin, checked_fields
 from ddcjax.data.counts import Counts, count_cells
 from ddcjax.data.names import action_names, counted, find, label
+from ddcjax.data.variables import StateVariable as StateVariable
 from ddcjax.errors import DataWarning, InputError, suggestion, warn
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-@dataclass(frozen=True, eq=False)
-class StateVariable:
-    """One column of the state: the value and the label of each of its levels.
-
-    `closed` is false for a column of plain state numbers, where a model may have further states.
-    """
-
-    name: str
-    values: np.ndarray
-    labels: tuple[str, ...] | None = None
-    closed: bool = True
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,12 +32,15 @@ class Panel:
     Attributes:
         unit: Any identifiers on the way in; then codes from 0, which index `unit_labels`.
         period: Whole numbers. Two rows of a unit are consecutive if their periods differ by 1.
-        state: Whole numbers from 0.
+        state: Whole numbers from 0. On the way in it may be {variable: its value in each row}, for a model
+            with named states; `state_values` gives that back.
         choice: Positions among the model's actions, or codes that index `choice_labels`. Text is
             turned into such codes. `choice_codes` gives positions in either case.
         weight: Sampling weights, or None. A transition has the weight of the row that it starts from.
         increment: The observed step from this row to the next period, -1 where there is none; or None
             if steps are to be read off the states.
+        covariates: {name: a number in each row}, each the same in all of a unit's rows.
+        outcomes: {name: a number in each row}, observed with the choice. NaN is missing.
         variables: The columns that make up the state. The last varies fastest.
         row: Where each row stood in its source, for messages.
         unit_starts: Unit i holds the rows from `unit_starts[i]` up to `unit_starts[i + 1]`. Not an argument.
@@ -66,6 +57,8 @@ class Panel:
     variables: tuple[StateVariable, ...] = ()
     row: Any = None
     origin: Origin = field(default_factory=Origin)
+    covariates: Any = None
+    outcomes: Any = None
     unit_starts: Int[np.ndarray, " units+1"] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -106,6 +99,24 @@ class Panel:
         levels = np.unravel_index(np.arange(self.n_states), [len(each.values) for each in self.variables])
         return pd.DataFrame({v.name: v.values[at] for v, at in zip(self.variables, levels, strict=True)})
 
+    @property
+    def has_named_states(self) -> bool:
+        """Whether the state was given as {variable: ...}."""
+        return any(variable.named for variable in self.variables)
+
+    @property
+    def state_values(self) -> dict[str, np.ndarray]:
+        """Each state variable's value in each row: numbers, or text in an array of objects."""
+        if not self.variables:
+            return {}
+        levels = np.unravel_index(self.state, [len(each.values) for each in self.variables])
+        return {v.name: v.values[at] for v, at in zip(self.variables, levels, strict=True)}
+
+    @property
+    def unit_covariates(self) -> dict[str, Float[np.ndarray, " units"]]:
+        """Each covariate's value for each unit."""
+        return {name: values[self.unit_starts[:-1]] for name, values in self.covariates.items()}
+
     @cached_property
     def state_labels(self) -> tuple[str, ...]:
         """One label per state: "3" or "[0, 5000)" for one column, "age=3, size=large" for several."""
@@ -140,9 +151,9 @@ class Panel:
         columns |= {"choice": choice, "weight": self.weight, "increment": self.increment}
         frame = pd.DataFrame({name: column for name, column in columns.items() if column is not None})
         frame = frame.astype({name: np.int64 for name in frame if frame[name].dtype == np.int32})
-        if any(variable.closed for variable in self.variables):
-            for name, values in self.state_variables.items():
-                frame[f"{name}_value" if name in frame else name] = values.to_numpy()[self.state]
+        named = self.state_values if any(variable.closed for variable in self.variables) else {}
+        for name, values in (named | self.covariates | self.outcomes).items():
+            frame[f"{name}_value" if name in frame else name] = values
         return frame
 
     def describe(self, n_states: int | None = None, actions: Sequence[str] | None = None) -> dict[str, str]:
@@ -171,6 +182,10 @@ class Panel:
             "States never visited": f"{unvisited:,}" + (f" ({examples})" if unvisited else ""),
             "Choices": ", ".join(f"{name}: {count:,}" for name, count in chosen),
         }
+        for name, values in self.unit_covariates.items():
+            facts[f"Covariate {name}"] = f"{counted(len(np.unique(values)), 'value')}, mean {values.mean():g}"
+        for name, values in self.outcomes.items():
+            facts[f"Outcome {name}"] = f"observed in {counted(int(np.isfinite(values).sum()), 'row')}"
         if self.weight is not None:
             facts["Weights"] = f"{self.weight.min():g} to {self.weight.max():g}, sum {self.weight.sum():g}"
         if self.origin.notes:
@@ -367,9 +382,14 @@ class Panel:
 
 def never_visited(panel: Panel, n_states: int) -> tuple[int, str]:
     """How many states no row is in, and the first few of them."""
-    states = np.flatnonzero(np.bincount(panel.state, minlength=n_states) == 0)
+    if panel.has_named_states:  # Their combinations may be too many to list.
+        seen = np.unique(panel.state)
+        count, states = n_states - len(seen), np.setdiff1d(np.arange(min(len(seen) + 6, n_states)), seen)
+    else:
+        states = np.flatnonzero(np.bincount(panel.state, minlength=n_states) == 0)
+        count = len(states)
     if any(variable.closed for variable in panel.variables):
         names = [panel.state_label(state) for state in states[:5]]
     else:
         names = [str(state + (panel.origin.first_state or 0)) for state in states[:5]]
-    return len(states), "; ".join(names) + ("; ..." if len(states) > 5 else "")
+    return count, "; ".join(names) + ("; ..." if count > 5 else "")

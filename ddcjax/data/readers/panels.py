@@ -17,7 +17,7 @@ from ddcjax.data.readers.duplicates import Load, Repeats, require_the_year
 from ddcjax.data.readers.formats import content, load_table, table_from_bytes
 from ddcjax.data.readers.numerals import which_numbers
 from ddcjax.data.readers.periods import read_periods
-from ddcjax.data.readers.states import read_states
+from ddcjax.data.readers.states import read_named_states, read_states
 from ddcjax.errors import DataWarning, InputError, warn
 
 
@@ -26,8 +26,10 @@ def read_panel(
     *,
     unit: str,
     period: str | Sequence[str],
-    state: str | Sequence[str],
+    state: str | Sequence[str] | Mapping[str, str],
     choice: str,
+    covariates: Sequence[str] | Mapping[str, str] = (),
+    outcomes: Sequence[str] | Mapping[str, str] = (),
     weight: str | None = None,
     increment: str | None = None,
     bins: Mapping[str, Any] | None = None,
@@ -56,11 +58,16 @@ def read_panel(
         period: The column of periods: whole numbers, dates, times, or spellings such as 1985m3 and 198503;
             or the columns that make up a date, such as ["year", "month"].
         state: A column of state numbers from 0, or of labels; or several columns, whose combinations
-            are the states, with the last column varying fastest.
+            are the states, with the last column varying fastest; or {variable: column}, for a model with
+            named states.
         choice: The column of action names, or of their positions from 0.
+        covariates: Columns of numbers that describe a unit and do not change, or {name: column}.
+        outcomes: Columns of numbers observed with the choice, such as a wage, or {name: column}. They may
+            have missing values, which are kept as NaN.
         weight: A column of sampling weights.
         increment: A column with the step from each row to the next period, empty where there is none.
-        bins: For a continuous state column, its edges, or a number of equal bins over its range.
+        bins: For a continuous state column, its edges, or a number of equal bins over its range; or a
+            `Markov` chain, whose nearest value each number then takes.
         levels: For a state column, all its values in order, including any that are never visited.
         first_state: The number of the first state, 0 or 1. It is needed if the lowest in the data is 1.
         choices: The action that each value in the choice column stands for.
@@ -77,9 +84,11 @@ def read_panel(
         header_line: The line, from 1, that holds the names of the columns. With 0 there is none, and they
             are called "column 1", "column 2", ...
     """
-    times, states = _names(period), _names(state)
-    required = [unit, *times, *states, choice, *([weight] if weight is not None else [])]
-    wanted = required + ([increment] if increment is not None else [])
+    named = _by_name(state, "state") if isinstance(state, Mapping) else {}
+    traits, observed = _by_name(covariates, "covariates"), _by_name(outcomes, "outcomes")
+    times, states = _names(period), list(named.values()) if isinstance(state, Mapping) else _names(state)
+    required = [unit, *times, *states, choice, *traits.values(), *([weight] if weight is not None else [])]
+    wanted = [*required, *observed.values(), *([increment] if increment is not None else [])]
     if not all(isinstance(name, str) for name in wanted) or not all(
         0 < len(names) == len(set(names)) for names in (times, states)
     ):
@@ -88,6 +97,10 @@ def read_panel(
         )
     if first_state not in (None, 0, 1):
         raise InputError(f"first_state must be 0 or 1, not {first_state!r}. For other numbers, set levels.")
+    if named and first_state:
+        raise InputError(
+            "first_state applies to state numbers. Named variables keep their values: remove it."
+        )
     form = Format(encoding, delimiter, decimal, sheet, header_line)
     load = _loader(source, form)
     table = load(wanted, [unit])
@@ -102,7 +115,12 @@ def read_panel(
         dropped_duplicates, table = int(repeated.sum()), table.without(repeated)
         units, periods = units[~repeated], periods[~repeated]
         columns = {name: table.column(name) for name in columns}
-    state_codes, variables = read_states([columns[name] for name in states], bins, levels, first_state)
+    if named:
+        state_codes, variables = read_named_states(
+            {name: columns[each] for name, each in named.items()}, bins, levels
+        )
+    else:
+        state_codes, variables = read_states([columns[name] for name in states], bins, levels, first_state)
     choice_codes, choice_labels, choice_values = _choices(columns[choice], choices)
     origin = Origin(
         name=table.name,
@@ -128,6 +146,8 @@ def read_panel(
             variables=variables,
             row=table.rows,
             origin=origin,
+            covariates={name: columns[each].numbers() for name, each in traits.items()},
+            outcomes={name: _with_gaps(table, each) for name, each in observed.items()},
         )
     except RepeatedPeriod as error:
         raise RepeatedPeriod(error.fault, Repeats(table, units, periods, times, load).remedy()) from None
@@ -138,6 +158,25 @@ def read_panel(
 
 def _names(given: Any) -> list[Any]:
     return [given] if isinstance(given, str) or not isinstance(given, Sequence) else list(given)
+
+
+def _by_name(given: Any, option: str) -> dict[str, str]:
+    """{name: column}, from that or from columns that keep their own names."""
+    pairs = list(given.items()) if isinstance(given, Mapping) else [(each, each) for each in _names(given)]
+    if not all(isinstance(each, str) for pair in pairs for each in pair) or len(dict(pairs)) < len(pairs):
+        raise InputError(
+            f"{option} must name columns, each once: ['column', ...] or {{'name': 'column', ...}}."
+        )
+    return dict(pairs)
+
+
+def _with_gaps(table: Table, name: str) -> np.ndarray:
+    """A column of numbers, with NaN where a value is missing."""
+    missing = table.column(name).missing()
+    numbers = np.full(len(missing), np.nan)
+    if not missing.all():
+        numbers[~missing] = table.without(missing).column(name).numbers()
+    return numbers
 
 
 def _loader(source: Any, form: Format) -> Load:
@@ -258,7 +297,7 @@ def _warn_of_holes(panel: Panel, period: str) -> None:
             f"and give no transition. If that misreads column {period}, set period_step.",
             DataWarning,
         )
-    if panel.variables[0].closed:
+    if panel.variables[0].closed and not panel.has_named_states:
         count, examples = never_visited(panel, panel.n_states)
         if count:
             warn(

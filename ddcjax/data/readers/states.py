@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from ddcjax.data import limits
 from ddcjax.data.arrays import chunks
 from ddcjax.data.checks import refuse, whole_numbers
 from ddcjax.data.names import find, fold, label
-from ddcjax.data.panel import StateVariable
 from ddcjax.data.readers.columns import Column
+from ddcjax.data.variables import StateVariable, state_numbers
 from ddcjax.errors import DataWarning, InputError, suggestion, warn
 
 Coded = tuple[np.ndarray, StateVariable]
@@ -46,12 +47,40 @@ def read_states(
     return np.ravel_multi_index(codes, sizes), variables
 
 
-def _by_column(option: Mapping[str, Any] | None, names: list[str], what: str) -> dict[str, Any]:
+def read_named_states(
+    columns: Mapping[str, Column], bins: Mapping[str, Any] | None, levels: Mapping[str, Any] | None
+) -> tuple[np.ndarray, tuple[StateVariable, ...]]:
+    """As `read_states`, from {variable: column}. Numbers stand for themselves, whole or not.
+
+    `bins` and `levels` may name a variable or its column.
+    """
+    names, sources = list(columns), [column.name for column in columns.values()]
+    edges, values = _by_column(bins, names, "bins", sources), _by_column(levels, names, "levels", sources)
+    if both := edges.keys() & values.keys():
+        raise InputError(f"The state variable {both.pop()!r} has both bins and levels. Give one of them.")
+    codes, variables = [], []
+    for name, column in columns.items():
+        if name in edges:
+            code, variable = _binned(column, edges[name])
+        elif name in values or column.is_words():
+            code, variable = _levelled(column, values.get(name))
+        else:
+            code, seen = pd.factorize(column.numbers(), sort=True)
+            variable = StateVariable(name, seen, column.labels(seen) if column.value_labels else None)
+        codes.append(code)
+        variables.append(replace(variable, name=name, named=True))
+    return state_numbers(codes, variables), tuple(variables)
+
+
+def _by_column(
+    option: Mapping[str, Any] | None, names: list[str], what: str, aliases: Sequence[str] = ()
+) -> dict[str, Any]:
     if option is not None and not isinstance(option, Mapping):
         raise InputError(f"{what} maps the name of a state column to its {what}: {{{names[0]!r}: ...}}.")
     found = {}
     for name, value in (option or {}).items():
         position = find(name, names)
+        position = find(name, aliases) if position is None else position
         if position is None:
             raise InputError(f"{what} names {name!r}, which is not a state column. {suggestion(name, names)}")
         found[names[position]] = value
@@ -79,6 +108,8 @@ def _numbered(column: Column, first: int) -> Coded:
 
 def _binned(column: Column, bins: Any) -> Coded:
     numbers = column.numbers()
+    if hasattr(bins, "matrix"):
+        return _nearest(column, np.asarray(bins.values))
     if isinstance(bins, int | np.integer):
         limits.STATES.check(int(bins), f"The number of bins of {column.name!r}")
         ends = np.array([numbers.min(), numbers.max()])
@@ -101,6 +132,15 @@ def _binned(column: Column, bins: Any) -> Coded:
         labels[-1] = labels[-1][:-1] + "]"
     variable = StateVariable(column.name, (finite[:-1] + finite[1:]) / 2, tuple(labels))
     return np.searchsorted(lowest[1:-1], numbers, side="right"), variable
+
+
+def _nearest(column: Column, values: np.ndarray) -> Coded:
+    """Each number as the nearest of a Markov chain's values."""
+    if values.dtype == object:
+        raise InputError(f"The chain for {column.name!r} has labels, not numbers. Give its values as levels.")
+    order = np.argsort(values)
+    halfway = (values[order][1:] + values[order][:-1]) / 2
+    return order[np.searchsorted(halfway, column.numbers(), side="right")], StateVariable(column.name, values)
 
 
 def _stored_range(edges: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

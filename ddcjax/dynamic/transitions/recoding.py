@@ -20,7 +20,7 @@ def changed(panel: Panel, **fields: Any) -> Panel:
 
 
 def align_choices(panel: Panel, lag: int) -> Panel:
-    """Put each choice on the row with the state in which it was made.
+    """Put each choice, and the outcomes observed with it, on the row with the state in which it was made.
 
     Args:
         panel: The data. A row whose choice is not in them, such as a unit's last if `lag` is 1, is dropped.
@@ -36,6 +36,8 @@ def align_choices(panel: Panel, lag: int) -> Panel:
         panel,
         unit=panel.unit_labels[panel.unit[rows]],
         choice=panel.choice[rows + int(lag)],
+        covariates={name: values[rows] for name, values in panel.covariates.items()},
+        outcomes={name: values[rows + int(lag)] for name, values in panel.outcomes.items()},
         row=rows if panel.row is None else panel.row[rows],
         **{name: getattr(panel, name)[rows] for name in names},
     )
