@@ -22,6 +22,7 @@ from .dynamic.counterfactual import Counterfactual as Counterfactual
 from .dynamic.finite_horizon.model import FiniteHorizon as FiniteHorizon
 from .dynamic.markov import Markov as Markov
 from .dynamic.model import Model as Model
+from .dynamic.named.building import build_model as build_model
 from .dynamic.simulation import simulate as simulate
 from .dynamic.solution import solve as solve
 from .errors import ConvergenceError as ConvergenceError

@@ -7,9 +7,17 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 
+from ddcjax.data import Panel
 from ddcjax.dynamic.equations import Equations, State
 from ddcjax.errors import require_known
 from ddcjax.runtime.packing import Params
+
+
+class _OwnStart(int):
+    """State 0, unless the model says where its agents start."""
+
+
+OWN_START = _OwnStart(0)
 
 
 class AbstractModel(eqx.Module):
@@ -44,6 +52,14 @@ class AbstractModel(eqx.Module):
         """A root and its solution, which hold NaN if none was found. `options` are those of `ddcjax.solve`."""
         state = self.equations().solve(params)
         return state, self.solution(params, state)
+
+    def first_states(self, initial: Any) -> Any:
+        """The `initial` argument of `simulate`, with any names turned into numbers."""
+        return initial
+
+    def named(self, panel: Panel) -> Panel:
+        """A simulated panel, with its states as the user knows them."""
+        return panel
 
     def with_utility_at(self, params: Params) -> Self:
         """The same model at `params`, with its utility held as numbers where it can be, so that it stacks."""

@@ -282,6 +282,17 @@ class Model(AbstractModel):
             checks.check_beta(values)
         self.shocks.check_values(name, values)
 
+    def numbered(self, panel: Panel) -> Panel:
+        """The panel with this model's numbers for its states."""
+        return panel
+
+    def state_name(self, state: int) -> str:
+        return f"state {state}"
+
+    def state_columns(self) -> list[np.ndarray]:
+        """The variables that make up the state, as numbers."""
+        return list(np.divmod(np.arange(self.n_states), self.n_states // (self.horizon or 1)))
+
     def check_panel(self, panel: Panel) -> None:
         """Raise if the model could not have made these histories, whatever its parameters."""
 

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from ddcjax.data import Panel
 from ddcjax.data.labels import in_order, positions
-from ddcjax.dynamic.abstract import AbstractModel
+from ddcjax.dynamic.abstract import OWN_START, AbstractModel
 from ddcjax.dynamic.finite_horizon.ageing import Ageing
+from ddcjax.dynamic.named.motion import Motion
 from ddcjax.dynamic.solution import solve
 from ddcjax.errors import InputError
 from ddcjax.runtime.packing import as_count, as_numbers
@@ -62,7 +63,7 @@ def _chain(first: Sampler, second: Callable[[Array, States, States], States]) ->
 
 def _sampler(operator: Operator) -> Sampler:
     """Draws next states. A structured operator is never made dense."""
-    if isinstance(operator, Ageing):
+    if isinstance(operator, Ageing | Motion):
         return operator.sampler(_sampler)
     if isinstance(operator, Terminal):
         return lambda key, states: jnp.full_like(states, -1)
@@ -172,24 +173,25 @@ def simulate(
     units: int,
     periods: int,
     seed: Any = 0,
-    initial: Any = 0,
+    initial: Any = OWN_START,
 ) -> Any:
     """Simulate a `Panel` from the model. A unit's rows end with a terminal action.
 
-    `initial` is a state, one state per unit, a distribution over states, or "stationary". `seed` is a
+    `initial` is a state, one state per unit, a distribution over states, or "stationary". A model from
+    `build_model` also takes {variable: value}, and by default starts in its own initial states. `seed` is a
     whole number or a JAX key. Under `jit` or `vmap` the number of rows cannot vary, so the result is
     `Paths`: `state` and `choice` as (units, periods) arrays, with -1 after a terminal action and
     everywhere if the model was not solved.
     """
     units, periods = as_count(units, "units"), as_count(periods, "periods")
     solution = solve(model, params)
-    start = starting_point(initial, solution, units)
+    start = starting_point(model.first_states(initial), solution, units)
     paths = draw_paths(
         as_key(seed), solution.transitions, solution.choice_probabilities, start, units, periods
     )
     if is_traced(paths):
         return Paths(*(jnp.where(solution.converged, array, -1) for array in paths))
-    return as_panel(paths, model.actions)
+    return model.named(as_panel(paths, model.actions))
 
 
 def as_panel(paths: Paths, actions: Sequence[str]) -> Panel:

@@ -82,7 +82,7 @@ class ChoiceProblem(ModelProblem):
         self.model = model = _known_if_uncounted(model)
         shape = (model.n_states, len(model.actions))
         if isinstance(data, Panel):
-            model.check_panel(data)
+            model.check_panel(data := model.numbered(data))
             panel, labels, data = data, data.unit_labels, data.choice_counts(model.n_states, model.actions)
             compare_with_panel(model, panel)
         elif isinstance(data, str) or hasattr(data, "columns"):
@@ -131,8 +131,8 @@ class ChoiceProblem(ModelProblem):
         if impossible.any():
             state, action = np.argwhere(impossible)[0]
             raise InputError(
-                f"The data choose {self.model.actions[action]!r} in state {state}, where it is not available "
-                "(its utility is -inf). Correct the data or the utility."
+                f"The data choose {self.model.actions[action]!r} in {self.model.state_name(state)}, where it is "
+                "not available (its utility is -inf). Correct the data or the utility."
             )
 
     def notes(self, fit: Any) -> list[str]:

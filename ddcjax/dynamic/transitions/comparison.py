@@ -6,6 +6,7 @@ import numpy as np
 
 from ddcjax.data import Panel
 from ddcjax.dynamic.model import Model
+from ddcjax.dynamic.named.model import NamedModel
 from ddcjax.dynamic.transitions import contradictions
 from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
 from ddcjax.dynamic.transitions.moves import Moves
@@ -20,6 +21,11 @@ def compare_with_panel(model: Model, panel: Panel) -> None:
     """Warn where the panel contradicts the model's transitions. Its states must be in range."""
     given, size = model.transitions, model.n_states // (model.horizon or 1)
     if is_traced(given):
+        return
+    if isinstance(model, NamedModel):
+        # Its `check_panel` has refused any impossible move, so only chances are left to compare.
+        if not callable(given):
+            contradictions.report(contradictions.of_matrices(Moves.of(panel, model.actions), given))
         return
     source = given.source.value if isinstance(given, EstimatedTransitions) else None
     is_compared = source is not None and source[1] is panel.unit_labels

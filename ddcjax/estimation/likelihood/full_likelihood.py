@@ -195,7 +195,7 @@ def _observed_moves(model: Model, data: Any, moves: Any) -> Counts:
             "the counts by (action, state, next state)."
         )
     if moves is None:
-        moves = data.transition_counts(model.n_states, model.actions)
+        moves = model.numbered(data).transition_counts(model.n_states, model.actions)
     moves = moves if isinstance(moves, Counts) else Counts(moves)
     shape = (len(model.actions), model.n_states, model.n_states)
     if moves.total.shape != shape:

@@ -113,7 +113,7 @@ class Mixture(ModelProblem):
         else:
             features = np.insert(state_features(initial, model.n_states, "initial"), 0, 1, axis=1)
         self.model, self.initial = pooled.model, initial if features is None else "conditional"
-        found = tabulate(panel, model.n_states, model.actions)
+        found = tabulate(model.numbered(panel), model.n_states, model.actions)
         self.histories, self.counts = found.histories, found.counts.total  # type: ignore[assignment]
         self.population = Shares(features, found.first_states)  # type: ignore[arg-type]
         first_stages = {

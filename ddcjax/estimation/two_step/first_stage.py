@@ -113,6 +113,7 @@ def state_features(given: Any, n_states: int, what: str) -> Float[np.ndarray, "s
 def _polynomial(model: Model, data: Any, degree: int) -> Float[np.ndarray, "states terms"]:
     """Every product of the state's variables up to this degree."""
     states = np.arange(model.n_states)
+    data = model.numbered(data) if isinstance(data, Panel) else data
     if isinstance(data, Panel) and len(data.variables) > 1 and data.n_states == model.n_states:
         levels = np.unravel_index(states, [len(each.values) for each in data.variables])
         columns = [
@@ -120,7 +121,7 @@ def _polynomial(model: Model, data: Any, degree: int) -> Float[np.ndarray, "stat
             for each, at in zip(data.variables, levels, strict=True)
         ]
     else:
-        columns = list(np.divmod(states, model.n_states // (model.horizon or 1)))
+        columns = model.state_columns()
     columns = [(each - each.mean()) / each.std() for each in columns if each.std() > 0]
     if (count := math.comb(len(columns) + degree, degree)) > _MOST_TERMS:
         raise InputError(

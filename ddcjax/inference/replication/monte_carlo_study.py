@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ddcjax.dynamic.abstract import OWN_START
 from ddcjax.errors import ConvergenceError, InputError, ValidityWarning, require_known
 from ddcjax.estimation.batch.reestimation import Analysis, Reestimator, stamp_targets
 from ddcjax.estimation.batch.store_identity import store_identity
@@ -38,7 +39,7 @@ def monte_carlo(
     *,
     units: int | None = None,
     periods: int | None = None,
-    initial: Any = 0,
+    initial: Any = OWN_START,
     draw: Callable[[int], AbstractProblem] | None = None,
     truth: Mapping[str, Any] | None = None,
     datasets: int = 1000,

@@ -37,7 +37,7 @@ class Simulator:
         if MOVES in names and periods < 2:
             raise InputError("The transitions are estimated in each data set, so periods must be at least 2.")
         solution = solve(fit.problem.dynamic_model(), truth)
-        start = starting_point(initial, solution, units)
+        start = starting_point(fit.problem.model.first_states(initial), solution, units)
         self.seed, self.units, self.periods, self._problem = seed, units, periods, fit.stamped()
         self.process = jax.device_get((solution.transitions, solution.choice_probabilities, start))
         self._together = int(np.clip(_ROWS // (units * periods), 1, _MOST_TOGETHER))

@@ -1,0 +1,1 @@
+"""Models written as functions of named state variables."""

@@ -1,0 +1,227 @@
+"""A model whose states have names. `build_model` makes it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ddcjax.data import Panel
+from ddcjax.dynamic.abstract import OWN_START
+from ddcjax.dynamic.checks import ROW_SUM_TOLERANCE
+from ddcjax.dynamic.equations import State
+from ddcjax.dynamic.model import Model
+from ddcjax.dynamic.named import panels
+from ddcjax.dynamic.named.induction import BlockInduction
+from ddcjax.dynamic.named.motion import Motion, simplified
+from ddcjax.dynamic.named.primitives import Motions, Rewards
+from ddcjax.dynamic.named.solution import NamedSolution
+from ddcjax.dynamic.named.space import States
+from ddcjax.dynamic.shocks import Shocks
+from ddcjax.dynamic.solution import Solution
+from ddcjax.errors import InputError
+from ddcjax.runtime.packing import Params
+from ddcjax.runtime.tracing import Function
+from ddcjax_kernels.arrays import is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class NamedModel(Model):
+    """An agent who chooses for ever among states with names. See `build_model`."""
+
+    shortcuts = ("logit derivatives",)
+
+    rewards: Rewards
+    motions: Motions
+    initial: Int[Array, " initial"]
+
+    def __init__(
+        self, rewards: Rewards, motions: Motions, initial: Any, shocks: Shocks, terminal: tuple[str, ...]
+    ) -> None:
+        self.rewards, self.motions, self.initial = rewards, motions, initial
+        self.actions, self.terminal, self.n_states = rewards.actions, terminal, len(rewards.setting.states)
+        self.utility, self.shocks = Function(rewards, "utility"), shocks.for_actions(rewards.actions)
+        self.transitions = Function(motions, "transitions")
+        if motions.is_constant and not self.horizon:
+            self.transitions = tuple(map(simplified, motions({})))
+            self.transitions = self.operators({})
+
+    @property
+    def space(self) -> States:
+        return self.rewards.setting.states
+
+    @property
+    def states(self) -> "pd.DataFrame":
+        """One row per state, in the model's order, with the value of each variable."""
+        return self.space.to_frame()
+
+    def state_index(self, values: Mapping[str, Any]) -> int:
+        """The number of the one state with these values."""
+        found = np.flatnonzero(self.state_weights(values))
+        if len(found) > 1:
+            raise InputError(
+                f"{len(found):,} states have {dict(values)}. Give a value for each of {self.space.names}."
+            )
+        return int(found[0])
+
+    def state_weights(self, values: Mapping[str, Any]) -> Float[np.ndarray, " states"]:
+        """Equal weights, which sum to one, on the states with these values. A list stands for any of its values."""
+        kept = self.space.matching(values)
+        if not kept.any():
+            raise InputError(f"The model reaches no state with {dict(values)}. See model.states.")
+        return kept / kept.sum()
+
+    def state_name(self, state: int) -> str:
+        return self.space.describe(state)
+
+    def with_covariates(self, values: Mapping[str, Any]) -> Self:
+        """The model of a unit with these covariates, which appear in `s`. They may be traced."""
+        if clash := values.keys() & set(self.space.names):
+            raise InputError(f"{clash.pop()!r} is both a covariate and a state variable. Rename one.")
+        numbers = {
+            name: each if is_traced(each) else np.asarray(each, float) for name, each in values.items()
+        }
+        setting = dataclasses.replace(
+            self.rewards.setting, covariates=self.rewards.setting.covariates | numbers
+        )
+        rewards, motions = (
+            dataclasses.replace(each, setting=setting) for each in (self.rewards, self.motions)
+        )
+        fields: dict[str, Any] = {"rewards": rewards, "motions": motions}
+        # What a counterfactual has replaced stays as it is.
+        for role, own in (("utility", rewards), ("transitions", motions)):
+            if type(getattr(getattr(self, role), "module", None)) is type(own):
+                fields[role] = Function(own, role)
+        return self.replace(**fields)
+
+    def mean_weights(self) -> Float[np.ndarray, " states"]:
+        if is_traced(self.initial):
+            return jnp.zeros(self.n_states).at[self.initial].set(1 / len(self.initial))  # type: ignore[return-value]
+        return np.bincount(self.initial, minlength=self.n_states) / len(self.initial)
+
+    def first_states(self, initial: Any) -> Any:
+        if initial is OWN_START:
+            return self.mean_weights()
+        if not isinstance(initial, Mapping):
+            return initial
+        return self.state_weights(({"age": 0} if self.horizon else {}) | dict(initial))
+
+    def numbered(self, panel: Panel) -> Panel:
+        return panels.numbered(panel, self.space, bool(self.horizon))
+
+    def named(self, panel: Panel) -> Panel:
+        return panels.named(panel, self.space, bool(self.horizon))
+
+    def check_panel(self, panel: Panel) -> None:
+        if is_traced(self.motions):
+            return
+        panel.choice_counts(self.n_states, self.actions)  # Checks that the states are in range.
+        choices = panel.choice_codes(self.actions)
+        if not (allowed := np.asarray(self.rewards.available)[choices, panel.state]).all():
+            row = int(allowed.argmin())
+            raise InputError(
+                f"The data choose {self.actions[choices[row]]!r} in {panel.locate(row)}, but it is not available at "
+                f"{self.state_name(panel.state[row])}. Correct the row, or change available."
+            )
+        ends = np.isin(self.actions, self.terminal)[:, None, None]
+        chains = self.space.variables[len(self.space.variables) - len(self.motions.setting.chains) :]
+        grid = int(np.prod([len(each.values) for each in chains]))
+        panels.check_moves(
+            panel, self.space, np.where(ends, self.n_states, self.motions.following), grid, self.actions
+        )
+
+    def state_columns(self) -> list[np.ndarray]:
+        pairs = zip(self.space.variables, np.asarray(self.space.levels), strict=True)
+        return [level if each.is_text else each.array[level] for each, level in pairs]
+
+    def solution(self, params: Params, state: State) -> Solution:
+        return self._with_names(super().solution(params, state))
+
+    def solve(self, params: Params, *options: Any) -> tuple[State, Solution]:
+        state, solution = super().solve(params, *options)
+        return state, self._with_names(solution)
+
+    def _with_names(self, solution: Solution) -> NamedSolution:
+        fields = {each.name: getattr(solution, each.name) for each in dataclasses.fields(solution)}
+        return NamedSolution(
+            **fields,
+            levels=self.space.levels,
+            variables=tuple((each.name, each.values) for each in self.space.variables),
+        )  # type: ignore[arg-type]
+
+    def _check_utility(self, utility: Float[np.ndarray, "states actions"]) -> None:
+        if not (utility < np.inf).all():
+            state, action = np.argwhere(~(utility < np.inf))[0]
+            raise InputError(
+                f"The reward of {self.actions[action]!r} is {utility[state, action]} at {self.state_name(state)}. "
+                "Check reward at these parameters, or make the action unavailable there."
+            )
+        if (stuck := (utility == -np.inf).all(axis=1)).any():
+            raise InputError(
+                f"No action is available at {self.state_name(stuck.argmax())}: every reward is -inf."
+            )
+
+    def _check_transitions(self, operators: Sequence[Any], available: Any) -> None:
+        if not any(isinstance(each, Motion) for each in operators):
+            return super()._check_transitions(operators, available)
+        for action, motion in zip(self.actions, operators, strict=True):
+            if isinstance(motion, Motion) and motion.chances is not None:
+                chances = np.asarray(motion.chances)
+                wrong = ~_are_chances(chances)
+                if wrong.any():
+                    raise InputError(
+                        f"The chances of the events after {action!r} at {self.state_name(wrong.argmax())} are "
+                        f"{chances[:, wrong.argmax()]}. They must sum to one, and none may be negative."
+                    )
+
+
+def _are_chances(chances: Any) -> Any:
+    return (abs(chances.sum(axis=0) - 1) <= ROW_SUM_TOLERANCE) & (chances >= 0).all(axis=0)
+
+
+class NamedFiniteHorizon(NamedModel):
+    """The same with a last age. The age is the first state variable, and beta may be one or more."""
+
+    shortcuts = ("logit derivatives",)
+
+    @property
+    def horizon(self) -> int:
+        return self.motions.blocks.horizon  # type: ignore[union-attr]
+
+    def replace(self, **fields: Any) -> Self:
+        if "transitions" in fields and not isinstance(
+            getattr(fields["transitions"], "module", None), Motions
+        ):
+            raise InputError(
+                "A finite-horizon model from build_model has no transition matrices to replace. Build the changed "
+                "model and give it as model=."
+            )
+        return super().replace(**fields)
+
+    def operators(self, params: Params) -> tuple[Motion, ...]:
+        return self.transitions(params)
+
+    def bellman(self, params: Params) -> Any:
+        return BlockInduction(*super().bellman(params))  # type: ignore[arg-type]
+
+    def natural_bounds(self) -> dict[str, tuple[float, float]]:
+        return super().natural_bounds() | {"beta": (0.0, np.inf)}
+
+    def check_values(self, name: str, values: Any) -> None:
+        if name != "beta":
+            super().check_values(name, values)
+        elif np.min(values) < 0:
+            raise InputError(f"beta must not be negative, but is {np.min(values):g}.")
+
+    def admissible(self, params: Params) -> Bool[Array, ""]:
+        valid = (params["beta"] >= 0) & self.shocks.bind(params).admissible()
+        if self.motions.is_constant:
+            return valid
+        motions = self.operators(params)
+        tables = [each.T for each in motions[0].chains] + [each.chances for each in motions]
+        return valid & jnp.array([_are_chances(each).all() for each in jax.tree.leaves(tables)]).all()
