@@ -1,4 +1,4 @@
-from .box.breakdown_frontier import Breakdown as Breakdown
+from .box.breakdown_result import Breakdown as Breakdown
 from .box.intervals import IntervalBounds as IntervalBounds
 from .local.approximation import Approximation as Approximation
 from .local.approximation import approximation_error as approximation_error

@@ -8,12 +8,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ddcjax.calibration.box.confidence import envelope
 from ddcjax.calibration.box.extremes import local_extremes
 from ddcjax.calibration.box.lines import refine_line
 from ddcjax.calibration.box.surface import Surface, failure_note
 from ddcjax.errors import ValidityWarning, require_known, warn
 from ddcjax.estimation.fit import Fit
-from ddcjax.runtime.packing import Packing, Params
+from ddcjax.inference.replication.summaries import critical_value
+from ddcjax.runtime.packing import Packing, Params, plain
 from ddcjax.runtime.results import Result
 
 if TYPE_CHECKING:
@@ -38,6 +40,7 @@ class IntervalBounds(Result):
         value: Each target at those points. A point that failed holds NaN.
         remarks: Where a search did not settle, or the fit's branch ends.
         past_end, branch_ends: As in `Sweep`, for `points`. The bounds include the points past an end.
+        standard_error: That of each target at `points`.
     """
 
     kind = "interval_bounds"
@@ -56,6 +59,33 @@ class IntervalBounds(Result):
     remarks: tuple[str, ...] = eqx.field(static=True)
     past_end: Bool[np.ndarray, " points"] | None = None
     branch_ends: Float[np.ndarray, "ends box"] | None = None
+    standard_error: Params | None = None
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
+        """The ends of a confidence interval that covers the whole range of one estimate or target.
+
+        They are the lowest and highest point of its pointwise band. Each misses with probability at most
+        (1 − level)/2 in large samples.
+        """
+        require_known(name, self.value, "target")
+        # A file of the first format has errors at the two extremes alone.
+        value, error = np.array(
+            [[self.lower[name], self.upper[name]], [self.lower_error[name], self.upper_error[name]]]
+        )
+        if self.standard_error is not None:
+            value, error = self.value[name], self.standard_error[name]
+        lower, upper = envelope(value, critical_value(level) * error)
+        if not np.all(self.converged[name]):
+            warn(
+                f"The range of {name} may be wider than was found, and so may its interval.", ValidityWarning
+            )
+        if lost := (np.isfinite(value) & np.isnan(error)).reshape(len(value), -1).any(axis=1).sum():
+            warn(
+                f"{name} has no standard error at {lost:,} of {len(value):,} points, where a bound may be active. "
+                "The interval leaves them out, and an end is NaN if its extreme is among them.",
+                ValidityWarning,
+            )
+        return plain(lower), plain(upper)
 
     @property
     def failed(self) -> Float[np.ndarray, "failed box"]:
@@ -189,5 +219,6 @@ def interval_bounds(
         remarks=(*remarks, *surface.end_notes),
         past_end=seen["past_end"][order],
         branch_ends=surface.branch_ends,
+        standard_error=packing.unpack(error),
         fingerprint=surface.fingerprint,
     )
