@@ -44,6 +44,7 @@ from .estimation.two_step.forward_simulation import ForwardSimulation as Forward
 from .estimation.two_step.npl import NPL as NPL
 from .inference import bootstrap as bootstrap
 from .inference import monte_carlo as monte_carlo
+from .robustness.analysis import robustness as robustness
 from .runtime.compilation.program_cache import keep_programs as keep_programs
 from .runtime.storage.result_files import load as load
 from .runtime.storage.result_files import save as save

@@ -29,7 +29,16 @@ from ddcjax.runtime.storage.writing import as_path, replacing
 FORMAT, FORMAT_VERSION = "ddcjax", 2
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "h5py")
 # A kind of result is registered when its module is imported. A file never says what to import.
-_PACKAGES = ("estimation", "calibration", "inference", "distribution", "dynamic", "models", "study")
+_PACKAGES = (
+    "estimation",
+    "calibration",
+    "inference",
+    "distribution",
+    "dynamic",
+    "models",
+    "robustness",
+    "study",
+)
 _UNSTORABLE_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
