@@ -45,6 +45,8 @@ class FiniteHorizon(Model):
     The other arguments are those of `Model`.
     """
 
+    shortcuts = Model.shortcuts
+
     final_value: Function | None
     ages: int = eqx.field(static=True)
 

@@ -25,7 +25,9 @@ _ROUNDS = (9, 128, 1024)
 # A later round must leave this many points to each anchor, and be this many times finer than the last.
 _POINTS_PER_ANCHOR, _LEAST_REFINEMENT = 16, 4
 # Polynomials need no third round, but more anchors where the branch bends. Those are added at most this often.
-_MOST_REFINEMENTS = 3
+_MOST_REFINEMENTS = 4
+# On a line those can go wherever they are needed, so the second round is coarse.
+_ON_A_LINE = 36
 _ANCHOR_BYTES = 128e6
 
 
@@ -107,27 +109,38 @@ def _walk(
     return starts[1:]
 
 
+def _solved(continuation: Continuation, points: np.ndarray, starts: Any) -> Arrays:
+    nodes, found = continuation.solve(points, starts, continuation.inwards(points), keep_derivatives=True)
+    return nodes._asdict() | {"derivatives": found.get("start_derivatives", points[:, :0])}
+
+
+def _solved_from(coarser: Anchors, subset: Grid) -> Arrays:
+    plan = coarser.continuation.reestimator.plan
+
+    def task(first: int, last: int) -> Arrays:
+        points = subset.points(np.arange(first, last))
+        return _solved(coarser.continuation, points, coarser.predict(points))
+
+    # Anchors lie far apart, so only one group of them can share a factorisation.
+    half = min(plan.block, max(plan.lanes, math.ceil(subset.size / 2)))
+    return run_blocks(task, subset.size, min(plan.lanes, math.ceil(subset.size / 2)) if plan.shared else half)
+
+
+def _missing(subset: Grid, found: Arrays, tolerance: float) -> tuple[Grid, int]:
+    """The anchors that polynomials lack along the longest axis, and that axis."""
+    main = int(np.argmax(subset.shape))
+    values = np.moveaxis(found["start"].reshape(*subset.shape, -1), main, 0).reshape(subset.shape[main], -1)
+    return subset.with_axis(main, missing_anchors(subset.axes[main], values, tolerance)), main
+
+
 def _guess_anchors(continuation: Continuation, grid: Grid) -> Anchors:
     """Solve ever finer subsets of the grid, each from the last, while that saves more than it costs."""
-    reestimator, plan = continuation.reestimator, continuation.reestimator.plan
+    reestimator, shared = continuation.reestimator, continuation.reestimator.plan.shared
     affordable = max(2, int(_ANCHOR_BYTES / (8 * reestimator.anchor_size)))
-
-    def solve(points: np.ndarray, starts: Any) -> Arrays:
-        nodes, found = continuation.solve(points, starts, continuation.inwards(points), keep_derivatives=True)
-        return nodes._asdict() | {"derivatives": found.get("start_derivatives", points[:, :0])}
-
-    def predicted(subset: Grid, coarser: Anchors) -> Arrays:
-        def task(first: int, last: int) -> Arrays:
-            points = subset.points(np.arange(first, last))
-            return solve(points, coarser.predict(points))
-
-        # Anchors lie far apart, so only one group of them can share a factorisation.
-        half = min(plan.block, max(plan.lanes, math.ceil(subset.size / 2)))
-        return run_blocks(task, subset.size, plan.lanes if plan.shared else half)
 
     def anchors_of(subset: Grid, found: Arrays) -> Anchors:
         nodes, smooth = BranchPoints(*(found[name][: subset.size] for name in BranchPoints._fields)), None
-        if plan.shared and nodes.solved.all():
+        if shared and nodes.solved.all():
             whole = np.hstack([nodes.start, found["derivatives"][: subset.size]])
             smooth = subset, Table(whole, whole[0])
         return Anchors(continuation, subset, nodes, at_fit, smooth)
@@ -135,28 +148,23 @@ def _guess_anchors(continuation: Continuation, grid: Grid) -> Anchors:
     subset = grid.thinned(min(_ROUNDS[0], affordable))
     points = subset.points(np.arange(subset.size))
     starts = np.vstack([_walk(reestimator, points), reestimator.start])
-    found = solve(np.vstack([points, continuation.base]), starts)
+    found = _solved(continuation, np.vstack([points, continuation.base]), starts)
     at_fit = BranchPoints(*(found[name][-1:] for name in BranchPoints._fields))
     anchors, most = anchors_of(subset, found), min(affordable, grid.size // _POINTS_PER_ANCHOR)
-    for size in _ROUNDS[1 : 2 if plan.shared else None]:
+    is_line = max(grid.shape) == grid.size
+    for size in (_ON_A_LINE if is_line else _ROUNDS[1],) if shared else _ROUNDS[1:]:
         if min(size, most) < _LEAST_REFINEMENT * subset.size:
             break
         subset = grid.thinned(min(size, most))
-        anchors = anchors_of(subset, found := predicted(subset, anchors))
+        anchors = anchors_of(subset, found := _solved_from(anchors, subset))
     for _ in range(_MOST_REFINEMENTS):
         if anchors.smooth is None or subset.size <= _ROUNDS[0]:
             break
-        main = int(np.argmax(subset.shape))
-        values = np.moveaxis(found["start"].reshape(*subset.shape, -1), main, 0).reshape(
-            subset.shape[main], -1
-        )
-        more = missing_anchors(subset.axes[main], values, float(reestimator.settings.tolerance))
-        if not 0 < (added := subset.with_axis(main, more)).size <= most - subset.size:
+        added, main = _missing(subset, found, float(reestimator.settings.tolerance))
+        if not 0 < added.size <= most - subset.size:
             break
-        subset, rows = subset.merged(added, main)
-        found = {
-            name: np.concatenate([found[name], new])[rows] for name, new in predicted(added, anchors).items()
-        }
+        (subset, rows), more = subset.merged(added, main), _solved_from(anchors, added)
+        found = {name: np.concatenate([found[name], new])[rows] for name, new in more.items()}
         anchors = anchors_of(subset, found)
     return anchors
 

@@ -15,7 +15,7 @@ Where = Float[np.ndarray, "axes points"]
 Stencil = tuple[Int[np.ndarray, "points terms"], Float[np.ndarray, "points terms"]]
 
 # A polynomial's most anchors along one axis, and along all of them.
-_MOST_PER_AXIS, _MOST_TERMS = 8, 64
+_MOST_PER_AXIS, _MOST_TERMS = 10, 64
 # Among uneven anchors a polynomial's weights can add up to far more than one, and magnify every error.
 _MOST_WEIGHT = 100
 # A gap is cut more finely than its error asks, since derivatives are rougher than values; but only so far at once.

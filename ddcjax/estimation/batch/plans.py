@@ -19,7 +19,7 @@ from ddcjax_kernels.xla.dataflow import Dataflow
 # Points to a call of the compiled program, at which the host's share of the time no longer shows.
 _BLOCK = 512
 # A step's largest array holds about this many copies of the state: its tangents, under each action.
-_STATE_COPIES = 8
+_STATE_COPIES, _LONGEST_VECTORS = 8, 4 * SMALL
 # A matrix product needs this many points to repay reading its matrix, if their arrays are not too large.
 _PRODUCT_LANES, _PRODUCT_NUMBERS = 32, 2**20
 # The numbers in a block's own data, and in the largest array of a shared factorisation.
@@ -76,8 +76,10 @@ class Plan(NamedTuple):
 
 def direct_plan(largest: int, state: int) -> Plan:
     """The plan for Newton's method, given the sizes of a trace's largest array and of its largest state."""
+    # Without a matrix of its own, a point's work is on vectors, which a few lanes take better side by side.
+    is_small = largest <= _STATE_COPIES * state <= _LONGEST_VECTORS
     largest = max(largest, _STATE_COPIES * state)
-    lanes, is_small = devices.lanes_for(largest), largest <= SMALL
+    lanes, is_small = devices.lanes_for(largest), is_small or largest <= SMALL
     return Plan(False, lanes, _block(lanes, _BLOCK if is_small else 1), is_small)
 
 
@@ -93,8 +95,12 @@ def shared_plan(
     if largest is None:
         return None
     largest = max(largest, _largest_in_targets(*_shapes(analysis, point), layout))
-    lanes = max(devices.lanes_for(largest), min(_PRODUCT_LANES, _power_of_two(_PRODUCT_NUMBERS // largest)))
-    return Plan(True, lanes, _block(lanes, min(_BLOCK, _power_of_two(_DATA_NUMBERS // max(data, 1)))), True)
+    lanes = max(
+        devices.lanes_for(largest), min(_PRODUCT_LANES, devices.power_of_two(_PRODUCT_NUMBERS // largest))
+    )
+    return Plan(
+        True, lanes, _block(lanes, min(_BLOCK, devices.power_of_two(_DATA_NUMBERS // max(data, 1)))), True
+    )
 
 
 def _block(lanes: int, wanted: int) -> int:
@@ -116,10 +122,6 @@ def repays_compiling(problem: Stamped[AbstractProblem], layout: Layout, point: P
 def _shapes(*arrays: Any) -> tuple[Any, tuple[Any, ...]]:
     leaves, tree = jax.tree.flatten(arrays)
     return tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-
-
-def _power_of_two(most: int) -> int:
-    return 1 << max(0, most.bit_length() - 1)
 
 
 @lru_cache(64)

@@ -66,7 +66,12 @@ def room() -> tuple[int, int]:
 def lanes_for(largest: int) -> int:
     """How many points to compute at once, given the size of one point's largest array."""
     numbers, most = room()
-    return min(most, 1 << max(0, (numbers // largest).bit_length() - 1))
+    return min(most, power_of_two(numbers // largest))
+
+
+def power_of_two(most: int) -> int:
+    """The largest one that is at most this, or 1."""
+    return 1 << max(0, most.bit_length() - 1)
 
 
 def narrowed(lanes: int, count: int) -> int:

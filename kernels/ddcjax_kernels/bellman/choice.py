@@ -44,6 +44,14 @@ def _log1p_on_unit_interval(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return s * series + jnp.where(halved, jnp.log(2.0), 0.0).astype(x.dtype)
 
 
+def _log_of_total(total: Float[Array, "..."], most: int) -> Float[Array, "..."]:
+    """log(total) for a total between 1 and `most`, in vector instructions."""
+    halvings: Any = 0
+    for _ in range(1, (most - 1).bit_length()):
+        halvings, total = halvings + (total > 2), jnp.where(total > 2, total / 2, total)
+    return _log1p_on_unit_interval(total - 1) + halvings * jnp.log(2.0).astype(total.dtype)
+
+
 @jax.custom_jvp
 @jax.jit
 def logit(values: Float[Array, "actions states"]) -> Choice:
@@ -58,7 +66,8 @@ def logit(values: Float[Array, "actions states"]) -> Choice:
     top = values.max(axis=0)
     weights = jnp.exp(values - top)
     total = sum_over_actions(weights)
-    return Choice(top + jnp.log(total), weights / total, values - top - jnp.log(total))
+    excess = _log_of_total(total, len(values))
+    return Choice(top + excess, weights / total, values - top - excess)
 
 
 @logit.defjvp

@@ -1,8 +1,10 @@
 """The transitions of independent state variables."""
 
+from functools import reduce
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -35,3 +37,9 @@ class Kronecker(Transition):
             else:
                 vector = jax.vmap(factor.mv, 1, 1)(columns)
         return vector.reshape(-1)
+
+    def as_matrix(self) -> Float[Array, "states states"]:
+        # From the right, each product's innermost loop is long.
+        return reduce(
+            lambda inner, factor: jnp.kron(factor, inner), [each.as_matrix() for each in self.factors[::-1]]
+        )

@@ -8,22 +8,25 @@ goes through `jax.vmap`, so the result is always that of `jax.vmap`, to rounding
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ddcjax_kernels.xla.dataflow import ELEMENTWISE, Dataflow, Step
 from ddcjax_kernels.xla.platforms import platform
 
 # Their axes count from the front, so one more at the back changes nothing.
-_UNAFFECTED = frozenset(("reduce_and", "reduce_max", "reduce_min", "reduce_or", "rev", "split"))
+_UNAFFECTED = frozenset(("reduce_and", "reduce_min", "reduce_or", "rev", "split"))
 # Sums this short are written out, so that they fuse with their neighbours.
 _SHORT = 4
 # So are sums up to this long in a product with a tiny matrix, or with one that each lane has for itself.
 _SMALL = 10
+# XLA has no vector instructions for a reduction longer than this. Up to so many pieces are first combined entrywise.
+_LONG, _MOST_PIECES = 32, 10
 
 Carried = TypeVar("Carried")
 
@@ -129,6 +132,10 @@ class _Mapper:
             ]
         if name == "reduce_sum":
             return _sum(first, params["axes"])
+        if name == "reduce_max":
+            for axis in sorted(params["axes"], reverse=True):
+                first = _reduced(lax.max, jnp.max, first, axis)
+            return first
         if name == "dot_general":
             return self.product(equation, *values)
         if name == "while" and {"cond_nconsts", "body_nconsts", "cond_jaxpr", "body_jaxpr"} <= params.keys():
@@ -152,7 +159,9 @@ class _Mapper:
             for each, size in zip((left, right), sizes, strict=True)
         )
         short = _SMALL if small or (left.batched and right.batched) else _SHORT
-        if (max(sizes) > 2 * _SHORT and terms > short) or not terms:
+        shared_rows = max(size * (not each.batched) for each, size in zip((left, right), sizes, strict=True))
+        is_long = (max(sizes) > 2 * _SHORT and terms > short) or (shared_rows > _SHORT and terms > _LONG)
+        if is_long or not terms:
             return None
         factors, starts = [], (len(shared[0]), len(shared[0]) + len(free[0]))
         for side, value in enumerate((left, right)):
@@ -227,5 +236,16 @@ def _sum(array: Any, axes: Sequence[int], short: int = _SHORT) -> Any:
                 lax.add, (lax.index_in_dim(array, index, axis, False) for index in range(array.shape[axis]))
             )
         else:
-            array = jnp.sum(array, axis, array.dtype)
+            array = _reduced(lax.add, partial(jnp.sum, dtype=array.dtype), array, axis)
     return array
+
+
+def _reduced(pair: Callable[[Any, Any], Any], whole: Callable[[Any, int], Any], array: Any, axis: int) -> Any:
+    """`whole(array, axis)`, where `pair` combines two arrays as `whole` combines entries."""
+    size = array.shape[axis]
+    if size <= _LONG or platform() != "cpu":
+        return whole(array, axis)
+    count = min(_MOST_PIECES, math.ceil(size / _LONG))
+    *pieces, rest = jnp.split(array, size // count * np.arange(1, count + 1), axis)
+    found = _reduced(pair, whole, lax.optimization_barrier(reduce(pair, pieces)), axis)
+    return pair(found, whole(rest, axis)) if size % count else found
