@@ -50,6 +50,9 @@ class Table:
     names: Sequence[str] = ()  # Of all the source's columns, wanted or not.
     categorical: Collection[str] = ()  # The columns whose categories are in the user's order.
 
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
     def place(self, row: int) -> str:
         return f"{self.word} {self.first_row + (row if self.rows is None else self.rows[row])} of {self.name}"
 
@@ -66,6 +69,16 @@ class Table:
         return Column(name, values, texts, self.place, self.notation, labels, ordered, marked, zone)
 
 
+# The wanted columns of the source, or all, given those that are identifiers.
+Load = Callable[[Sequence[str], Sequence[str]], Table]
+
+
+class MissingColumn(InputError):
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
+
+
 def find_columns(names: Sequence[object], wanted: Sequence[str], source: str) -> dict[str, int]:
     """Where each wanted column stands. With none wanted, every column under a name of its own."""
     found: dict[str, int] = {}
@@ -73,7 +86,7 @@ def find_columns(names: Sequence[object], wanted: Sequence[str], source: str) ->
         position = find(name, names)
         if position is None:
             hint = suggestion(name, [str(each)[:40] for each in names if each != ""])
-            raise InputError(f"There is no column {name!r} in {source}. {hint}")
+            raise MissingColumn(f"There is no column {name!r} in {source}. {hint}", name)
         found[name] = position
     for i, each in enumerate(() if wanted else names):
         name = str(each).strip() or f"column {i + 1}"

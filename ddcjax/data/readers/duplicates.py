@@ -1,6 +1,6 @@
 """Rows that share a unit and a period: copies, or valid rows that a column which was not named tells apart."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -9,12 +9,11 @@ import pandas as pd
 
 from ddcjax.data.checks import repeats, sorting_order
 from ddcjax.data.names import counted, find
-from ddcjax.data.readers.columns import Column, Table
+from ddcjax.data.readers.columns import Column, Load, Table
 from ddcjax.data.readers.dates import PARTS, part_named
+from ddcjax.data.readers.recognition import alternatives_advice
+from ddcjax.data.readers.shapes import occasions
 from ddcjax.errors import DataWarning, InputError, warn
-
-# The wanted columns of the source, or all, given those that are identifiers.
-Load = Callable[[Sequence[str], Sequence[str]], Table]
 
 
 class Repeats:
@@ -31,7 +30,7 @@ class Repeats:
     def remedy(self) -> str:
         """What to do. Dropping rows is advised only where each is a copy."""
         differing = self._differing(self._own)
-        if advice := self._missing_column():
+        if advice := self._alternatives or self._missing_column():
             return advice
         if not differing and (others := self._differing(self._others)):
             return (
@@ -58,8 +57,8 @@ class Repeats:
         repeated[self.later] = True
         if len(self.later):
             differing, first = self._differing(self._own), self.table.place(int(repeated.argmax()))
-            advice = self._missing_column()
-            if advice and _year_column(self.table, self.times) in self._telling:
+            advice = self._alternatives or self._missing_column()
+            if self._alternatives or (advice and _year_column(self.table, self.times) in self._telling):
                 raise InputError(f"drop_duplicates would discard {counted(len(self.later), 'row')}. {advice}")
             warn(
                 f"Dropped {counted(len(self.later), 'duplicate row')} (the first is {first}), "
@@ -67,6 +66,12 @@ class Repeats:
                 DataWarning,
             )
         return repeated
+
+    @cached_property
+    def _alternatives(self) -> str:
+        if len(self.later) < len(self.units) / 3:
+            return ""
+        return alternatives_advice([*self._own, *self._others], occasions(self.units, self.periods))
 
     @cached_property
     def _own(self) -> list[Column]:
@@ -156,5 +161,4 @@ def _other_columns(table: Table, load: Load, wanted: Sequence[str]) -> list[Colu
 
 
 def _row_numbers(table: Table) -> np.ndarray:
-    length = len(next(iter(table.columns.values())))
-    return table.first_row + (np.arange(length) if table.rows is None else table.rows)
+    return table.first_row + (np.arange(len(table)) if table.rows is None else table.rows)

@@ -3,13 +3,15 @@
 import bz2
 import codecs
 import gzip
+import importlib
 import io
 import lzma
 import os
 import re
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -81,6 +83,32 @@ def _whole(file: BinaryIO) -> bytes:
     return content.getvalue() if sum(counts) == size == os.fstat(file.fileno()).st_size else file.read()
 
 
+@contextmanager
+def parsing(name: str, kind: str) -> Iterator[None]:
+    """Libraries raise all manner of exceptions on a damaged file. Each becomes an InputError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        raise InputError(f"Cannot read {name} as {kind}: {reason}. Save it again.") from error
+
+
+def optional_reader(module: str, name: str, kind: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{name} is {kind}, which needs the package {module.replace('_', '-')}. Install it, or ddcjax with "
+            "its extra [formats], or save the file as CSV."
+        ) from None
+
+
+def is_open_document(data: bytes) -> bool:
+    return data.startswith(b"PK\x03\x04") and b"META-INF/manifest.xml" in data and b"content.xml" in data
+
+
 def is_workbook(data: bytes) -> bool:
     return data.startswith(b"PK\x03\x04") and b"xl/workbook." in data
 
@@ -103,7 +131,7 @@ def decompressed(data: bytes, name: str, limit: limits.Limit = limits.DECOMPRESS
         elif data.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(packed)
             _check_expansion(sum(member.file_size for member in archive.infolist()), len(data), name, limit)
-            if is_workbook(data):
+            if is_workbook(data) or is_open_document(data):
                 return data
             stream = archive.open(_only_member(archive, name))
         else:
@@ -116,8 +144,6 @@ def decompressed(data: bytes, name: str, limit: limits.Limit = limits.DECOMPRESS
 
 def _only_member(archive: zipfile.ZipFile, name: str) -> str:
     members = [each for each in archive.namelist() if not re.search(r"/$|^__MACOSX/|(^|/)\.", each)]
-    if "mimetype" in members:
-        raise InputError(f"{name} is an OpenDocument file. Save it as .xlsx or CSV.")
     if len(members) != 1:
         raise InputError(
             f"{name} holds {len(members)} files ({', '.join(members[:5])}). Extract the one to read."

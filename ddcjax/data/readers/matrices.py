@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from ddcjax.data.labels import Labelled, Spellings
 from ddcjax.data.names import fold
 from ddcjax.data.readers import sniffing
 from ddcjax.data.readers.columns import Format
-from ddcjax.data.readers.delimited import numbered_rows, prepared, ragged
-from ddcjax.data.readers.files import is_workbook
-from ddcjax.data.readers.formats import content, parsing, sheet_rows
+from ddcjax.data.readers.files import parsing
+from ddcjax.data.readers.formats import sheets, workspaces
+from ddcjax.data.readers.formats.delimited import numbered_rows, prepared, ragged
 from ddcjax.data.readers.numerals import Notation, is_missing, is_number, parse_numbers
 from ddcjax.data.readers.sniffing import TOTAL, Row, rises
+from ddcjax.data.readers.tables import content
 from ddcjax.errors import DataWarning, InputError, warn
 
 Lengths = Sequence[int | None] | None
@@ -42,9 +44,9 @@ def read_matrix(
 ) -> Float[np.ndarray, "..."]:
     """Read a matrix of finite numbers, such as transitions, weights or a table of matches.
 
-    The file is delimited text, an Excel workbook or a NumPy .npy file. A title, column names and row
+    The file is delimited text, a workbook, or a file of NumPy, R or MATLAB. A title, column names and row
     names are left out, and so are totals, with a warning. The result has two axes, unless `shape` says
-    otherwise or a .npy file has more. Columns that have the rows' labels are put in the rows' order.
+    otherwise or an array has more. Columns that have the rows' labels are put in the rows' order.
 
     Args:
         path: The file.
@@ -94,8 +96,14 @@ def read_labelled(path: Any, shape: Lengths, form: Format) -> Labelled:
     (data, name), decimal, header_line = content(path), form.decimal, form.header_line
     if data.startswith(b"\x93NUMPY"):
         return Labelled(_shaped(_read_npy(data, name), shape, name), name)
-    if is_workbook(data):
-        rows = [(line, row) for line, row in enumerate(sheet_rows(data, name, form.sheet), 1) if any(row)]
+    if workspaces.recognises(data):
+        read = workspaces.read_array(data, name, form)
+        values = _shaped(_finite(read.values, name), shape, name)
+        return replace(read, values=values) if values.shape == read.values.shape else Labelled(values, name)
+    if sheets.recognises(data):
+        rows = [
+            (line, row) for line, row in enumerate(sheets.sheet_rows(data, name, form.sheet), 1) if any(row)
+        ]
         word, delimiter = "row", ","
     else:
         data, delimiter = prepared(data, name, form)
@@ -142,6 +150,10 @@ def _read_npy(data: bytes, name: str) -> np.ndarray:
         array = np.load(io.BytesIO(data), allow_pickle=False)
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {array.dtype} values. Save an array of real numbers.")
+    return _finite(array, name)
+
+
+def _finite(array: np.ndarray, name: str) -> np.ndarray:
     if not np.isfinite(array).all():
         cell = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         raise InputError(f"{name} holds {array[cell]} at {cell}. It must be a finite number.")

@@ -14,10 +14,10 @@ from ddcjax.data.names import counted, fold, label
 from ddcjax.data.panel import Panel, never_visited
 from ddcjax.data.readers.columns import Column, Format, Table
 from ddcjax.data.readers.duplicates import Load, Repeats, require_the_year
-from ddcjax.data.readers.formats import content, load_table, table_from_bytes
 from ddcjax.data.readers.numerals import which_numbers
 from ddcjax.data.readers.periods import read_periods
 from ddcjax.data.readers.states import read_named_states, read_states
+from ddcjax.data.readers.tables import content, load_table, table_from_bytes
 from ddcjax.errors import DataWarning, InputError, warn
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ddcjax.data.names import label
 from ddcjax.data.readers.columns import Format
-from ddcjax.data.readers.formats import load_table, read_table
+from ddcjax.data.readers.tables import load_table, read_table
 from ddcjax.dynamic.transitions.selection import select_laws
 from ddcjax.errors import DataWarning, InputError, require_known, warn
 from ddcjax.study.build.observations import read_study_panel
