@@ -16,7 +16,8 @@ import pytest
 
 import ddcjax as dj
 from ddcjax.data import limits, read_table, read_text
-from ddcjax.data.readers import delimited, files
+from ddcjax.data.readers import files
+from ddcjax.data.readers.formats import delimited
 from tests.data.samples import ACTIONS, CSV, FRAME, assert_same, read, saved
 
 pytestmark = pytest.mark.filterwarnings("error::ddcjax.errors.DataWarning")
@@ -241,7 +242,7 @@ FAULTS = {
     "cut parquet": (FRAME.to_parquet()[:200], "Cannot read panel.csv as a Parquet"),
     "cut stata": (b"<stata_dta><header>", "Cannot read panel.csv as a Stata"),
     "two files": (zipped(a=CSV, b=CSV), "holds 2 files"),
-    "old excel": (b"\xd0\xcf\x11\xe0" + bytes(99), "Save it as a plain .xlsx"),
+    "old excel": (b"\xd0\xcf\x11\xe0" + bytes(99), "Cannot read panel.csv as a workbook"),
     "web page": ("<!DOCTYPE html><html>", "web page"),
     "binary": (bytes(range(256)), "neither text"),
 }

@@ -72,7 +72,9 @@ def alternatives_advice(columns: Sequence[Column], occasion: np.ndarray) -> str:
         for name, ones in _indicators(columns).items()
         if (np.bincount(occasion, ones) == 1).all() and np.ptp(position[ones]) > 0
     ]
-    sizes = Counter({each.name: -len(pd.unique(each.values)) for each in columns if each.name not in marks[:1]})
+    sizes = Counter(
+        {each.name: -len(pd.unique(each.values)) for each in columns if each.name not in marks[:1]}
+    )
     by_name = {each.name: each.values for each in columns}
     listing = (
         name
@@ -81,4 +83,6 @@ def alternatives_advice(columns: Sequence[Column], occasion: np.ndarray) -> str:
     )
     if not marks or (alternative := next(listing, None)) is None:
         return ""
-    return f"There seems to be a row for each alternative: set choice={alternative!r} and chosen={marks[0]!r}."
+    return (
+        f"There seems to be a row for each alternative: set choice={alternative!r} and chosen={marks[0]!r}."
+    )

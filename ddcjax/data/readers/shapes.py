@@ -44,7 +44,9 @@ def from_wide(load: Load, wanted: Sequence[str], unit: str | None) -> Table:
             f"With wide=True, columns must be named by variable and period, such as '{wanted[-1]}_1990', and "
             f"each option names the part without the period. The columns are {list(names)[:12]}."
         )
-    source = load([*constant, *(name for each in families.values() for name in each.values())], [unit] if unit else [])
+    source = load(
+        [*constant, *(name for each in families.values() for name in each.values())], [unit] if unit else []
+    )
     length = len(source)
     row, period = np.tile(np.arange(length), len(periods)), np.repeat(np.arange(len(periods)), length)
     columns = {name: source.columns[name].iloc[row] for name in constant}
@@ -59,7 +61,9 @@ def from_wide(load: Load, wanted: Sequence[str], unit: str | None) -> Table:
             categorical.add(name)
     rows = row if source.rows is None else source.rows[row]
     table = replace(source, columns=columns, rows=rows, value_labels=value_labels, categorical=categorical)
-    table = with_column(with_column(table, UNIT, row + 1), PERIOD, np.array(_in_full(periods), object)[period])
+    table = with_column(
+        with_column(table, UNIT, row + 1), PERIOD, np.array(_in_full(periods), object)[period]
+    )
     # A unit need not be seen in every period.
     return table.without(np.logical_and.reduce([table.column(name).missing() for name in families]))
 
@@ -95,12 +99,16 @@ def indicator(column: Column) -> np.ndarray:
 def from_indicators(table: Table, actions: Mapping[str, str | None]) -> Table:
     """From a column of 0 and 1 for each action. One action may have none, and is chosen where no other is."""
     names, columns = list(actions), list(actions.values())
-    ones = np.array([indicator(table.column(each)) if each else np.zeros(len(table), bool) for each in columns])
+    ones = np.array(
+        [indicator(table.column(each)) if each else np.zeros(len(table), bool) for each in columns]
+    )
     ones[[not each for each in columns]] = ~ones.any(axis=0)
     if (faulty := ones.sum(axis=0) != 1).any():
         row = int(faulty.argmax())
         marked = [columns[i] for i in np.flatnonzero(ones[:, row])]
-        remedy = "Correct it." if marked else "If that stands for another action, add it to choice with no column."
+        remedy = (
+            "Correct it." if marked else "If that stands for another action, add it to choice with no column."
+        )
         raise InputError(
             f"One column of {list(filter(None, columns))} must hold 1, but in {table.place(row)} "
             f"{' and '.join(map(repr, marked)) + ' do' if marked else 'none does'}. {remedy}"
@@ -145,5 +153,7 @@ def units_from_restarts(periods: np.ndarray, table: Table, has_alternatives: boo
             "unit column, each unit's rows must stand together in the order of time."
         )
     if np.sum(steps < 0) > np.sum(steps > 0):
-        raise InputError(f"The periods of {table.name} mostly go back. With no unit column, sort the rows by time.")
+        raise InputError(
+            f"The periods of {table.name} mostly go back. With no unit column, sort the rows by time."
+        )
     return np.r_[1, 1 + np.cumsum(steps < 0)]

@@ -49,7 +49,13 @@ def _other_sheets(data: bytes, name: str) -> list[_Sheet]:
     if data.startswith(_COMPOUND_FILE) and "EncryptedPackage".encode("utf-16-le") in data:
         raise InputError(f"{name} is protected by a password. Save it without one.")
     calamine = optional_reader("python_calamine", name, "an Excel 97-2003, binary or OpenDocument workbook")
-    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+    except calamine.CalamineError:
+        # It tries each format in turn, and does not say why the right one failed.
+        raise InputError(
+            f"Cannot read {name} as a workbook: it is damaged, has a password or has too many cells. Save it as CSV."
+        ) from None
 
     def rows(title: str) -> Iterable[Sequence[Any]]:
         sheet = book.get_sheet_by_name(title)

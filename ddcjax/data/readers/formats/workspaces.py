@@ -38,7 +38,11 @@ def read(data: bytes, name: str, form: Format, wanted: Sequence[str]) -> Table:
     frames = {key: frame for key, each in objects.items() if (frame := _as_frame(each)) is not None}
     if (vectors := _as_frame(objects)) is not None and vectors.shape[1] > 1:
         frames = {key: each for key, each in frames.items() if key not in vectors} | {_VECTORS: vectors}
-    scores = {key: names_found(list(map(str, each)), wanted) for key, each in frames.items()}
+    # A square matrix beside the data holds transitions or weights.
+    scores = {
+        key: 2 * names_found(list(map(str, each)), wanted) + (len(each) != each.shape[1])
+        for key, each in frames.items()
+    }
     frame = frames[_chosen(scores, name, form.sheet, "table", data)]
     return replace(read_frame(frame, name, form, wanted), first_row=1)
 
@@ -102,7 +106,7 @@ def _objects(data: bytes, name: str, form: Format) -> dict[str, Any]:
     if re.match(_R, data):
         return _r_objects(data, name, form)
     with parsing(name, "a MATLAB file"):
-        if data.startswith(b"MATLAB 7.3"):
+        if data[512:516] == b"\x89HDF":
             import h5py
 
             with h5py.File(io.BytesIO(data)) as file:
@@ -170,15 +174,15 @@ def _r_objects(data: bytes, name: str, form: Format) -> dict[str, Any]:
         parsed = rdata.parser.parse_data(data, extension=".rds" if is_single else ".rda")
         encoding = form.encoding or parsed.extra.encoding or "utf-8"
         found = rdata.conversion.convert(parsed, constructors, default_encoding=encoding)
-    objects = {_ONLY: found} if is_single else found
-    # A matrix with names comes as an array of xarray.
-    return {
-        str(key): _unlabelled(each) if type(each).__name__ == "DataArray" else each
-        for key, each in objects.items()
-    }
+    return {str(key): _without_xarray(each) for key, each in ({_ONLY: found} if is_single else found).items()}
 
 
-def _unlabelled(array: Any) -> Any:
+def _without_xarray(array: Any) -> Any:
+    """A matrix with names as a data frame."""
+    from xarray import DataArray
+
+    if not isinstance(array, DataArray):
+        return array
     return array.to_pandas() if array.ndim == 2 else array.to_numpy()
 
 

@@ -1,0 +1,22 @@
+# Saves the panel of ../samples.py, given as a CSV file, as R's users would: Rscript write.R panel.csv
+panel <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
+saveRDS(panel, "frame.rds")
+dated <- transform(panel, month = as.Date(sprintf("%d-%d-1", 1985 + month %/% 12, month %% 12 + 1)))
+saveRDS(tibble::as_tibble(dated), "tibble.rds", compress = "xz")
+timed <- transform(dated, month = as.POSIXct(format(month), tz = "Asia/Tokyo"), bus = bit64::as.integer64(bus))
+saveRDS(data.table::as.data.table(timed), "table.rds", version = 2)
+gaps <- transform(panel, action = replace(action, 3, NA), state = replace(state, 5, NA))
+moves <- matrix(c(0.9, 0.3, 0.1, 0.7), 2, dimnames = list(c("heavy", "light"), c("heavy", "light")))
+pages <- array(1:12, c(2, 2, 3))
+note <- "Three buses"
+save(panel, moves, pages, note, file = "workspace.RData")
+save(panel, gaps, file = "two.RData")
+coded <- transform(panel, action = as.integer(action))
+coded$action <- haven::labelled_spss(coded$action, c(keep = 1L, replace = 2L, refused = 9L), na_values = 9L)
+haven::write_sav(coded, "labels.sav")
+coded$action[3] <- 9L
+haven::write_sav(coded, "declared_missing.zsav", compress = "zsav")
+plain <- transform(panel, action = as.character(action))
+haven::write_xpt(plain, "panel.xpt")
+suppressWarnings(haven::write_sas(plain, "panel.sas7bdat"))
+system("gzip -nf panel.sas7bdat")
