@@ -37,6 +37,7 @@ from .estimation.likelihood.full_likelihood import FullLikelihood as FullLikelih
 from .estimation.likelihood.mpec import MPEC as MPEC
 from .estimation.likelihood.nfxp import NFXP as NFXP
 from .estimation.likelihood.profile import profile_likelihood as profile_likelihood
+from .estimation.likelihood.user_written import Likelihood as Likelihood
 from .estimation.mixture.estimator import Mixture as Mixture
 from .estimation.problem import Problem as Problem
 from .estimation.two_step.ccp import CCP as CCP

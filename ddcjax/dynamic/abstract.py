@@ -2,6 +2,7 @@
 
 import abc
 import copy
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -56,6 +57,27 @@ class AbstractModel(eqx.Module):
     def first_states(self, initial: Any) -> Any:
         """The `initial` argument of `simulate`, with any names turned into numbers."""
         return initial
+
+    @property
+    def declares_start(self) -> bool:
+        """Whether the model says where its agents start. `mean_weights()` is then their distribution."""
+        return bool(self.horizon)
+
+    def across_members(self, target: Any) -> Any:
+        """A counterfactual's target as it applies to this model: a mean, if the model is a population of several."""
+        return target
+
+    def each_member(self, function: Callable[..., Any], params: Params, *states: State) -> Any:
+        """`function(model, params, *states)`, with a leading axis for each way in which a population's members differ."""
+        return function(self, params, *states)
+
+    def replaced_by(self, model: "AbstractModel") -> "AbstractModel":
+        """What a counterfactual's whole new model makes of this one. A population keeps its units."""
+        return model
+
+    def with_covariates(self, values: Mapping[str, Any]) -> Self:
+        """The model of a unit with these covariates. One without named states cannot read them."""
+        return self
 
     def named(self, panel: Panel) -> Panel:
         """A simulated panel, with its states as the user knows them."""

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ddcjax.dynamic.abstract import AbstractModel
 from ddcjax.dynamic.equations import State
 from ddcjax.dynamic.model import as_transitions
+from ddcjax.dynamic.paths import STATIONARY, Quantity, Start, follow
 from ddcjax.dynamic.solution import Solution, require_model, root_and_solution, solve
 from ddcjax.errors import ConvergenceError, InputError, require_known, suggestion
 from ddcjax.runtime.packing import Params, as_count, as_numbers, as_params
@@ -116,6 +117,31 @@ class Counterfactual(eqx.Module):
         """The value function after the change, in one state or in all."""
         return Value(self, _as_state(state))
 
+    def path(
+        self, quantity: Any, *, periods: int | None = None, initial: Any = None, change: bool = False
+    ) -> "Path":
+        """The mean of a quantity in each period after the change, over all who start. The first is period 0.
+
+        Args:
+            quantity: An action or a list of actions, for the share who choose one of them; a (states, actions)
+                array; or a JAX function `(s, action)` or `(s, action, p)` of a state's dict and an action's name.
+            periods: How many to follow. The default is the horizon.
+            initial: Where agents are in period 0: a state, {variable: value}, a distribution, "data", or
+                "stationary" (before the change). The default is the model's own start, or else "stationary".
+            change: Whether to subtract the path that they would follow without the change.
+        """
+        return Path(self, quantity, periods, initial, change, summed=False)
+
+    def total(
+        self, quantity: Any, *, periods: int | None = None, initial: Any = None, change: bool = False
+    ) -> "Path":
+        """The sum of `path` over its periods, not discounted. For an action, the number of times it is chosen."""
+        return Path(self, quantity, periods, initial, change, summed=True)
+
+    def target(self, function: Callable[[Params, Any, Any], Any]) -> "Comparison":
+        """Any JAX `function(p, before, after)` of the parameters before the change and the two solutions."""
+        return Comparison(self, Function(function, "The target"))
+
 
 def _as_state(state: int | None) -> int | None:
     return None if state is None else as_count(state, "state", least=0)
@@ -163,6 +189,14 @@ class Target(eqx.Module):
     @abc.abstractmethod
     def evaluate(self, *scenarios: Scenario) -> Array: ...
 
+    def for_model(self, model: AbstractModel, visits: Callable[[], np.ndarray] | None = None) -> "Target":
+        """The target with all that depends on the model settled. `visits` counts the states in the data."""
+        return model.across_members(self.settled(model, visits))
+
+    def settled(self, model: AbstractModel, visits: Callable[[], np.ndarray] | None) -> "Target":
+        """`for_model`, for one member of a population."""
+        return self
+
     def whole(self) -> "Target":
         """The target in every state and for every action, of which `pick` takes this one's part."""
         return self
@@ -176,12 +210,13 @@ class Target(eqx.Module):
     def __call__(self, model: AbstractModel, params: Mapping[str, Any]) -> Array:
         """The target at these parameters, with no estimation."""
         given, scenarios = as_params(params, "params"), []
-        self.check(model, given)
-        for change in self.needs():
+        target = self.for_model(model)
+        target.check(model, given)
+        for change in target.needs():
             change.check(model, given)
             changed = change.apply(model, given)
             scenarios.append(Scenario(*changed, root_and_solution(*changed)[0]))
-        return self.evaluate(*scenarios)
+        return target.evaluate(*scenarios)
 
 
 def _as_weights(weights: Any) -> Any:
@@ -259,6 +294,72 @@ def _weighted_change(
     change = weights_after @ new - weights @ old + jnp.where(absolute, 0, level)
     lost = np.finfo(float).eps * (weights @ jnp.abs(old)) > least_accuracy(change) * (1 + jnp.abs(change))
     return change * jnp.where(lost, jnp.nan, 1), lost
+
+
+class Path(Target):
+    """`starts` holds the start without the change, and then with it."""
+
+    quantity: Quantity
+    starts: tuple[Start, Start]
+    periods: int | None = eqx.field(static=True)
+    change: bool = eqx.field(static=True)
+    summed: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        counterfactual: Counterfactual,
+        quantity: Any,
+        periods: Any,
+        initial: Any,
+        change: bool,
+        summed: bool,
+    ) -> None:
+        self.counterfactual, self.quantity = counterfactual, Quantity(quantity)
+        self.starts = (Start.of(initial),) * 2
+        self.periods = None if periods is None else as_count(periods, "periods")
+        self.change, self.summed = bool(change), summed
+
+    def settled(self, model: AbstractModel, visits: Callable[[], np.ndarray] | None) -> Target:
+        models = model, self.counterfactual.model or model
+        before, after = self.starts if self.change else (None, self.starts[1])
+        starts = before and before.for_model(models[0], visits), after.for_model(models[1], visits)
+        return eqx.tree_at(lambda each: each.starts, self, starts)
+
+    def needs(self) -> tuple[Counterfactual, ...]:
+        return (Counterfactual(),) * (self.change or self.starts[1].needs_baseline) + (self.counterfactual,)
+
+    def check(self, model: AbstractModel, params: Params) -> None:
+        if any(start and start.rule == STATIONARY for start in self.starts):
+            try:
+                model.check_long_run(params)
+            except InputError as error:
+                raise InputError(f"{error} Say where the path starts, with initial=.") from error
+
+    def evaluate(self, *scenarios: Scenario) -> Array:
+        before = scenarios[0].solution()
+        path = follow(scenarios[-1], self.quantity, self.starts[1], before, self.periods)
+        if self.change:
+            old = follow(scenarios[0], self.quantity, self.starts[0], before, self.periods)
+            if len(old) != len(path) and not self.summed:
+                raise InputError(
+                    "The change alters the horizon. Say how many periods to compare, with periods=."
+                )
+            return path.sum(axis=0) - old.sum(axis=0) if self.summed else path - old
+        return path.sum(axis=0) if self.summed else path
+
+
+class Comparison(Target):
+    function: Function
+
+    def needs(self) -> tuple[Counterfactual, ...]:
+        return Counterfactual(), self.counterfactual
+
+    def evaluate(self, *scenarios: Scenario) -> Array:
+        value = self.function(scenarios[0].params, *(each.solution() for each in scenarios))
+        try:
+            return jnp.asarray(value, float)
+        except (TypeError, ValueError):
+            raise InputError(f"The target must return a number or an array, not {value!r:.60}.") from None
 
 
 class _Entry(Target):

@@ -15,6 +15,8 @@ from ddcjax.data.labels import in_state_order
 from ddcjax.dynamic import checks
 from ddcjax.dynamic.abstract import AbstractModel
 from ddcjax.dynamic.equations import Equations, State
+from ddcjax.dynamic.named.space import State as NamedState
+from ddcjax.dynamic.observed import Observed
 from ddcjax.dynamic.shocks import Gumbel, Shocks
 from ddcjax.dynamic.solution import Solution
 from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
@@ -24,6 +26,7 @@ from ddcjax.runtime.tracing import Function
 from ddcjax_kernels import Choice, Dense, Terminal, as_operator, logit
 from ddcjax_kernels.arrays import is_traced
 from ddcjax_kernels.bellman.actions import ByAction, by_action
+from ddcjax_kernels.bellman.choice import Table
 from ddcjax_kernels.bellman.equation import Bellman
 from ddcjax_kernels.bellman.policy import Policy
 from ddcjax_kernels.linalg.factors import Factorisation
@@ -288,6 +291,34 @@ class Model(AbstractModel):
 
     def state_name(self, state: int) -> str:
         return f"state {state}"
+
+    def state_function(self, function: Callable[[Any], Array], params: Params) -> Float[Array, " states"]:
+        """`function(s)` in each state. `s` holds the number of the "state" and, with a horizon, the "age"."""
+        age, state = jnp.divmod(jnp.arange(self.n_states), self.n_states // (self.horizon or 1))
+        values = {"age": age, "state": state} if self.horizon else {"state": state}
+        return jax.vmap(lambda each: function(NamedState(each)))(values)
+
+    def visits(self, params: Params, probabilities: Table, first: Array) -> Float[Array, " states"]:
+        """With a horizon, the chance that one who starts from `first` is ever in each state: d = first + d F."""
+        undiscounted = self.bellman(params)._replace(beta=1.0).policy(probabilities)
+        return undiscounted.factorise().solve_transposed(first[None])[0]
+
+    @property
+    def outcome_names(self) -> tuple[str, ...]:
+        """What the model says is observed with a choice."""
+        return ()
+
+    @property
+    def prefers_rows(self) -> bool:
+        """Whether its likelihood is taken row by row, and not from a table of counts."""
+        return bool(self.outcome_names)
+
+    def row_log_likelihoods(self, params: Params, state: State, rows: Observed) -> Float[Array, " rows"]:
+        """The log-density of each row's choice and outcomes, at a solution of `equations()`."""
+        return self.choice(params, state).log_probabilities[rows.choice, rows.state]
+
+    def check_outcomes(self, panel: Panel) -> None:
+        """Raise if the model could not have made these outcomes, whatever its parameters."""
 
     def state_columns(self) -> list[np.ndarray]:
         """The variables that make up the state, as numbers."""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -16,6 +17,7 @@ from ddcjax.runtime.packing import as_count, as_numbers, as_params
 from ddcjax.runtime.parallel.blas import one_blas_thread
 from ddcjax.runtime.results import Result, live
 from ddcjax_kernels.arrays import is_traced
+from ddcjax_kernels.bellman.actions import expectations
 from ddcjax_kernels.bellman.equation import METHODS
 from ddcjax_kernels.bellman.stationary import stationary
 
@@ -58,6 +60,19 @@ class Solution(Result):
                 "sets of states. Give the weights of the states as an array."
             )
         return found
+
+    def advance(self, distribution: Float[Array, " states"]) -> Float[Array, " states"]:
+        """The distribution of the state one period later. It sums to less than one once agents have left."""
+        if self.transitions is None:
+            raise InputError("A loaded solution does not hold its transitions. Solve the model again.")
+        flows = jnp.asarray(distribution, float) * self.choice_probabilities.T
+        transposed = jax.vjp(lambda each: expectations(self.transitions, each), jnp.zeros_like(flows[0]))[1]
+        return transposed(flows)[0]
+
+    def mean_over_choices(self, table: Float[Array, "states actions"]) -> Float[Array, " states"]:
+        """The mean of `table` in each state. Its entry for an action that is never taken may be anything."""
+        usable = jnp.isfinite(table) | (self.choice_probabilities > 0)
+        return (self.choice_probabilities * jnp.where(usable, table, 0)).sum(axis=-1)
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd

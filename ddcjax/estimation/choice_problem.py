@@ -59,13 +59,11 @@ class ModelProblem(AbstractProblem):
         return estimated_transitions(self.model)
 
     def covariance_kinds(self) -> tuple[str, ...]:
-        if (sample := self.sample()) is None:
-            return ("hessian",)
-        robust = ("sandwich", "cluster") if (sample.n_units or 0) > 1 else ("sandwich",)
-        has_first_stage = len(sample.tables) > len(sample.in_likelihood)
-        classical = ("hessian", "opg", "two-step") if has_first_stage else ("hessian", "opg")
-        # With sampling weights the information equality fails, so a robust kind comes first.
-        return classical + robust if sample.tables[self.counted].squared is None else robust + classical
+        return ("hessian",) if (sample := self.sample()) is None else sample.error_kinds(self.counted)
+
+    def at_start(self, visits: np.ndarray) -> np.ndarray:
+        """Visits by state, without those after the first age if there is a horizon."""
+        return visits * (self.model.state_columns()[0] == 0) if self.model.horizon else visits
 
     def check_fixed(self, name: str, values: np.ndarray) -> None:
         self.model.check_values(name, values)
@@ -122,6 +120,11 @@ class ChoiceProblem(ModelProblem):
 
     def dynamic_model(self) -> Model:
         return self.model
+
+    def state_visits(self, params: Params, state: Array) -> np.ndarray:
+        if is_traced(self.counts):
+            return super().state_visits(params, state)
+        return self.at_start(np.sum(self.counts, axis=1))
 
     def check(self, params: Params) -> None:
         available = _evaluated(self.model, params).check(params)

@@ -1,6 +1,6 @@
 """The counts that estimates rest on, and the algebra of covariance matrices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from ddcjax.data import Counts
 Matrices = Float[np.ndarray, "*batch free free"]
 
 # The names of a dynamic model's statistics. Stores hold them.
-CHOICES, MOVES = "choices", "transitions"
+CHOICES, MOVES, ROWS = "choices", "transitions", "rows"
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +19,13 @@ class Sample:
     """The counts behind a problem's statistics, under the same names.
 
     Tables that have `by_unit` share their units. The others are independent of them, and multinomial
-    along their last axis. Those that are not `in_likelihood` are first stages.
+    along their last axis. Those that are not `in_likelihood` are first stages. Where a table's cells
+    are rows of data, `columns` holds a digest of each column, by which other data are told apart.
     """
 
     tables: dict[str, Counts]
     in_likelihood: tuple[str, ...] = (CHOICES,)
+    columns: dict[str, str] = field(default_factory=dict)
 
     @property
     def choices(self) -> Counts | None:
@@ -35,6 +37,14 @@ class Sample:
         """The number of units, or None if the choices are known only as totals."""
         tables = [self.choices] if self.choices else self.tables.values()
         return max((each.by_unit.shape[0] for each in tables if each.by_unit is not None), default=None)
+
+    def error_kinds(self, counted: str) -> tuple[str, ...]:
+        """The kinds of error for a likelihood of the table `counted`. The first is the default."""
+        robust = ("sandwich", "cluster") if (self.n_units or 0) > 1 else ("sandwich",)
+        has_first_stage = len(self.tables) > len(self.in_likelihood)
+        classical = ("hessian", "opg", "two-step") if has_first_stage else ("hessian", "opg")
+        # With sampling weights the information equality fails, so a robust kind comes first.
+        return classical + robust if self.tables[counted].squared is None else robust + classical
 
     def beyond_totals(self) -> dict[str, Any]:
         """What each table holds besides its totals, as arrays. Stores hold a digest of this."""

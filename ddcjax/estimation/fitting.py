@@ -140,6 +140,7 @@ def run_search(
 
 def _report(fit: Fit, status: Status, throw: bool) -> None:
     if status == Status.BAD_START:
+        fit.problem.diagnose(fit.all_params, fit.point.state)
         raise InputError(fit.message)
     if status != Status.CONVERGED:
         if throw:

@@ -109,6 +109,14 @@ class AbstractProblem(eqx.Module):
         """The estimate behind that model's transitions, if they are counted from the data."""
         return estimated_transitions(self.dynamic_model())
 
+    def state_visits(self, params: Params, state: State) -> np.ndarray:
+        """How often the data are in each state; with a horizon, at the first age. Host only."""
+        raise InputError(f"{self.name()} keeps no counts of states for initial='data'. Give a distribution.")
+
+    def target_for(self, target: Any, params: Params, state: State) -> Any:
+        """A counterfactual's target, settled for that model and these data."""
+        return target.for_model(self.dynamic_model(), lambda: self.state_visits(params, state))
+
     def unobserved_types(self) -> int:
         return 1
 
@@ -116,6 +124,9 @@ class AbstractProblem(eqx.Module):
 
     def check(self, params: Params) -> None:
         """Raise InputError unless the problem makes sense at these starting values."""
+
+    def diagnose(self, params: Params, state: State) -> None:
+        """The criterion is not finite at these starting values. Raise InputError if an observation is to blame."""
 
     def check_fixed(self, name: str, values: np.ndarray) -> None:
         """Raise InputError if a parameter may not take one of these values."""
@@ -192,6 +203,20 @@ class FixedPoint(Equations):
     function: Function
     start: Any
 
+    @classmethod
+    def of(cls, fixed_point: Callable[[Params, Any], Any] | None, initial: Any) -> "FixedPoint | None":
+        """From the user's arguments, or None if there are none."""
+        if (fixed_point is None) != (initial is None):
+            raise InputError("fixed_point and initial go together: give both or neither.")
+        if fixed_point is None:
+            return None
+        start = jax.tree.map(
+            lambda leaf: as_params({"initial": leaf}, "the arguments")["initial"],
+            initial,
+            is_leaf=lambda node: isinstance(node, list),
+        )
+        return cls(Function(fixed_point, "fixed_point"), start)
+
     def initial(self, params: Params) -> State:
         return ravel_pytree(self.start)[0]
 
@@ -224,16 +249,7 @@ class Problem(AbstractProblem):
         fixed_point: Callable[[Params, Any], Any] | None = None,
         initial: Any = None,
     ) -> None:
-        if (fixed_point is None) != (initial is None):
-            raise InputError("fixed_point and initial go together: give both or neither.")
-        self.function, self.constraint = Function(criterion, "criterion"), None
-        if fixed_point is not None:
-            start = jax.tree.map(
-                lambda leaf: as_params({"initial": leaf}, "Problem")["initial"],
-                initial,
-                is_leaf=lambda node: isinstance(node, list),
-            )
-            self.constraint = FixedPoint(Function(fixed_point, "fixed_point"), start)
+        self.constraint, self.function = FixedPoint.of(fixed_point, initial), Function(criterion, "criterion")
 
     def equations(self) -> Equations | None:
         return self.constraint

@@ -115,6 +115,7 @@ class Targets(eqx.Module):
                     raise InputError(
                         f"The target {name!r} is a counterfactual, but {fit.estimator} has no dynamic model."
                     )
+                target = problem.target_for(target, params, fit.point.state)
                 slots.append(tuple(map(slot, target.needs())))
                 target.check(model, params)
             else:

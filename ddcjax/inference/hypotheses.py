@@ -161,13 +161,20 @@ def _require_same_data(fit: Fit, restricted: Fit) -> None:
     one, other = fit.sample.tables, restricted.sample.tables
     if fit.sample.is_weighted != restricted.sample.is_weighted:
         raise InputError("Only one of these fits has sampling weights. Estimate both on the same data.")
+    mine, theirs = fit.sample.columns, restricted.sample.columns
     for name in (one.keys() & other.keys()) - {MOVES}:
         first, second = one[name].total, other[name].total
         if first.shape != second.shape:
             # The two models have different states, so only each action's total can be compared.
             first, second = first.sum(axis=0), second.sum(axis=0)
         if first.shape != second.shape or not np.allclose(first, second, rtol=1e-12, atol=0):
-            raise InputError("The two fits hold different choices. Estimate both on the same data.")
+            raise InputError(f"The two fits hold different {name}. Estimate both on the same data.")
+    if differing := [name for name in mine if theirs.get(name, mine[name]) != mine[name]]:
+        warn(
+            f"Column {differing[0]!r} differs between the two fits. The test holds only if both are of the same "
+            "observations.",
+            ValidityWarning,
+        )
 
 
 def _restrictions_counted(fit: Fit, restricted: Fit) -> int:

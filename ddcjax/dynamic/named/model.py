@@ -1,7 +1,7 @@
 """A model whose states have names. `build_model` makes it."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -134,6 +134,13 @@ class NamedModel(Model):
         panels.check_moves(
             panel, self.space, np.where(ends, self.n_states, self.motions.following), grid, self.actions
         )
+
+    @property
+    def declares_start(self) -> bool:
+        return bool(self.horizon) or len(self.initial) < self.n_states
+
+    def state_function(self, function: Callable[[Any], Array], params: Params) -> Float[Array, " states"]:
+        return self.rewards.setting.map(function, params)
 
     def state_columns(self) -> list[np.ndarray]:
         pairs = zip(self.space.variables, np.asarray(self.space.levels), strict=True)

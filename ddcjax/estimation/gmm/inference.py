@@ -1,4 +1,4 @@
-"""Tests of a GMM fit: of its over-identifying restrictions, and against a more general model."""
+"""A GMM fit: its moments near the estimate, and the test of its over-identifying restrictions."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,13 +10,11 @@ from jaxtyping import Float
 from scipy.special import chdtrc, chdtri
 
 from ddcjax.errors import InputError
-from ddcjax.estimation.covariance import standard_deviations
 from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.estimation.gmm import matrices
 from ddcjax.estimation.linearisation import Layout, Point
 from ddcjax.estimation.sampling.designs import Moments
 from ddcjax.runtime.compilation.compiling import compiled
-from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.results import Result
 from ddcjax.runtime.tracing import Stamped, digest
 
@@ -124,86 +122,4 @@ def j_test(fit: Fit) -> ChiSquareTest:
     rest = local.moments + local.jacobian @ step
     return ChiSquareTest(
         float(rest @ weight @ rest), count - size, "J test", fingerprint=digest(fit.fingerprint, "J")
-    )
-
-
-class OneStep(Result):
-    """The result of `one_step`.
-
-    Attributes:
-        params: The one-step estimates of the general model.
-        restricted: The values from which the step was taken.
-        standard_error: NaN if the moments' covariance is not known.
-        test: The Lagrange multiplier test that the freed parameters have their fixed values, or None.
-    """
-
-    kind = "one_step"
-
-    params: Params
-    restricted: Params
-    standard_error: Params
-    test: ChiSquareTest | None
-
-    def title(self) -> str:
-        return "One-step estimates of the general model"
-
-    def notes(self) -> list[str]:
-        tested = [] if self.test is None else [self.test.sentence()]
-        return [*tested, "The step is linear: after a long one, estimate the general model from here."]
-
-    def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        packing = Packing.of(self.params)
-        columns = {"restricted": self.restricted, "one step": self.params, "std. error": self.standard_error}
-        index = pd.Index(packing.labels, name="parameter")
-        return pd.DataFrame({name: packing.pack(column) for name, column in columns.items()}, index)
-
-    def plot(self) -> "Figure":
-        """Each one-step estimate with its 95% interval, beside the value that it started from."""
-        from ddcjax.runtime.display.figures import panels
-
-        frame = self.to_frame()
-        rows = range(len(frame))
-        with panels(height=1.4 + 0.3 * len(frame)) as (figure, (axes,)):
-            axes.errorbar(
-                frame["one step"], rows, xerr=1.959964 * frame["std. error"], fmt="o", label="one step"
-            )
-            axes.plot(frame["restricted"], rows, "x", label="restricted")
-            axes.set_yticks(rows, frame.index, parse_math=False)
-            axes.set(title=self.title(), ylim=(len(frame) - 0.5, -0.5))
-            axes.legend()
-        return figure
-
-
-def one_step(fit: Fit, free: str | Sequence[str]) -> OneStep:
-    """Estimate a more general model by one Gauss-Newton step from a GMM fit, with the fit's weight.
-
-    Args:
-        fit: The estimate of the restricted model.
-        free: The fixed parameters that the general model estimates too. An entry of an array is named
-            like "gamma[0]".
-    """
-    require_gmm(fit, "one_step")
-    fixed, names = fit.layout.fixed, list(dict.fromkeys([free] if isinstance(free, str) else free))
-    extra = Packing.of({name: fit.fixed.get(name, 0.0) for name in names})
-    if not extra.size or len(set(extra.labels)) < extra.size:
-        raise InputError("free must name at least one fixed parameter, and none twice.")
-    freed = [fixed.position(label, "fixed parameter") for label in extra.labels]
-    both = Packing(fit.layout.free.names + extra.names, fit.layout.free.shapes + extra.shapes)
-    local = local_moments(fit, freed)
-    response = matrices.response_to_moments(local.jacobian, local.weight, both.labels)
-    start, step = (
-        np.concatenate([fit.point.free, np.asarray(fit.point.fixed)[freed]]),
-        response @ local.moments,
-    )
-    errors, test = np.full(both.size, np.nan), None
-    if local.covariance is not None:
-        covariance, last = response @ local.covariance @ response.T, slice(-extra.size, None)
-        errors = standard_deviations(covariance)
-        statistic = step[last] @ matrices.inverse_covariance(covariance[last, last]) @ step[last]
-        test = ChiSquareTest(float(statistic), extra.size, "Lagrange multiplier test")
-    fingerprint = digest(fit.fingerprint, "one step", names)
-    return OneStep(
-        both.unpack(start + step), both.unpack(start), both.unpack(errors), test, fingerprint=fingerprint
     )

@@ -56,6 +56,20 @@ class Unrestricted:
         """The derivatives at a point in the fit's own layout."""
         return jax.device_get(_linearise(self.problem, self.packed(point), self.layout))
 
+    def derivatives(
+        self, point: Point, kept: list[int]
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """The criterion's gradient and Hessian, and the parts of a covariance, in the entries `kept`."""
+        local = self.linearise(point)
+        parts = jax.device_get(covariance_parts(self.problem, self.packed(point), self.layout, "sandwich"))
+        parts = {name: part[kept] for name, part in parts.items()}
+        return local.gradient[kept], local.hessian[np.ix_(kept, kept)], parts
+
+    def outer_product(self, parts: dict[str, np.ndarray]) -> Float[np.ndarray, "kept kept"]:
+        """The sum of the scores' outer products."""
+        size = len(next(iter(parts.values())))
+        return invert(self.fit.problem.covariance("opg", np.eye(size), parts, {}))
+
     def inflation(self, point: Point, tested: list[int], errors: str, gap: Any = (1.0,)) -> float:
         """What to divide the ratio by, in a test of the entries `tested`. `point` is the general maximum."""
         if errors in PLAIN_KINDS:
@@ -63,10 +77,7 @@ class Unrestricted:
         settings, size = self.fit.settings, len(tested)
         interior = np.flatnonzero((point.free > settings.lower) & (point.free < settings.upper))
         kept = [*tested, *(int(each) for each in interior if each not in tested)]
-        local = self.linearise(point)
-        gradient, hessian = local.gradient[kept], local.hessian[np.ix_(kept, kept)]
-        parts = jax.device_get(covariance_parts(self.problem, self.packed(point), self.layout, "sandwich"))
-        parts = {name: part[kept] for name, part in parts.items()}
+        gradient, hessian, parts = self.derivatives(point, kept)
 
         def covariance(kind: str, information: np.ndarray) -> Float[np.ndarray, "tested tested"]:
             return self.fit.problem.covariance(kind, information, parts, {})[:size, :size]
@@ -74,7 +85,7 @@ class Unrestricted:
         if not (is_positive_definite(hessian) and gradient @ invert(hessian) @ gradient < _STATIONARY):
             # At the edge of a range the curvature may be near zero, or of either sign. The scores' outer
             # product estimates the same matrix.
-            hessian = invert(self.fit.problem.covariance("opg", np.eye(len(kept)), parts, {}))
+            hessian = self.outer_product(parts)
         gap = np.asarray(gap)
         plain, robust = (gap @ invert(covariance(kind, hessian)) @ gap for kind in ("hessian", errors))
         return float(plain / robust) if plain > 0 and robust > 0 else np.nan

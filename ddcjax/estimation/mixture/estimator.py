@@ -182,10 +182,15 @@ class Mixture(ModelProblem):
         return self.types
 
     def dynamic_model(self) -> MixtureModel:  # type: ignore[override]
-        return MixtureModel(self.model, self.varying, self.types)
+        return MixtureModel(self.model, self.varying, self.types, self.population)
 
     def model_state(self, params: Params, state: State) -> State:
         return state
+
+    def state_visits(self, params: Params, state: State) -> Float[np.ndarray, "types states"]:
+        """Each unit's rows count for a type by its posterior probability."""
+        expected = np.asarray(jax.grad(self.total)(self.cell_logs(params, state)))[:, : -self.model.n_states]
+        return self.at_start(expected.reshape(self.types, self.model.n_states, -1).sum(axis=2))
 
     # Starts and checks.
 

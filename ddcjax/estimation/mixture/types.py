@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ddcjax.dynamic.abstract import AbstractModel
-from ddcjax.dynamic.counterfactual import Counterfactual, Scenario, Target
+from ddcjax.dynamic.counterfactual import Counterfactual, Path, Scenario, Target
 from ddcjax.dynamic.equations import Equations, State
 from ddcjax.dynamic.model import Model
+from ddcjax.dynamic.paths import of_member
 from ddcjax.dynamic.stack import Stack
 from ddcjax.errors import InputError
 from ddcjax.runtime.packing import Params
@@ -27,9 +28,24 @@ class MixtureModel(AbstractModel):
     varying: tuple[str, ...] = eqx.field(static=True)
     count: int = eqx.field(static=True)
     actions: tuple[str, ...] = eqx.field(static=True)
+    shares: "Shares | None"
 
-    def __init__(self, model: Model, varying: tuple[str, ...], count: int) -> None:
+    def __init__(
+        self, model: Model, varying: tuple[str, ...], count: int, shares: "Shares | None" = None
+    ) -> None:
         self.model, self.varying, self.count, self.actions = model, varying, count, model.actions
+        self.shares = shares
+
+    @property
+    def declares_start(self) -> bool:
+        return self.model.declares_start
+
+    def first_states(self, initial: Any) -> Any:
+        return self.model.first_states(initial)
+
+    def across_members(self, target: Any) -> Any:
+        # A share of the population has only one meaning.
+        return AcrossTypes(target, self.shares) if isinstance(target, Path) else target
 
     def own(self, params: Params) -> Params:
         """The varying parameters, with the types first. One number stands for every type."""
@@ -54,7 +70,7 @@ class MixtureModel(AbstractModel):
         return Stack(self)
 
     def replace(self, **fields: Any) -> "MixtureModel":
-        return MixtureModel(self.model.replace(**fields), self.varying, self.count)
+        return MixtureModel(self.model.replace(**fields), self.varying, self.count, self.shares)
 
     def solution(self, params: Params, state: State) -> Any:
         raise InputError(
@@ -120,20 +136,23 @@ class AcrossTypes(Target):
     def needs(self) -> tuple[Counterfactual, ...]:
         return self.target.needs()
 
+    def settled(self, model: AbstractModel, visits: Callable[[], np.ndarray] | None) -> Target:
+        return AcrossTypes(self.target.settled(model, visits), self.shares)
+
     def check(self, model: Any, params: Params) -> None:
         if not isinstance(model, MixtureModel):
             raise InputError("by_type and average make targets for the fit of a Mixture only.")
         self.target.check(model, params)
 
     def evaluate(self, *scenarios: Any) -> Array:
-        def of_type(*parts: tuple[Mapping[str, Any], State]) -> Array:
+        def of_type(index: Array, *parts: tuple[Mapping[str, Any], State]) -> Array:
             pairs = zip(scenarios, parts, strict=True)
-            return self.target.evaluate(
+            return of_member(self.target, index).evaluate(
                 *(Scenario(each.model.model, each.params | own, row) for each, (own, row) in pairs)
             )
 
         parts = (
             (each.model.own(each.params), each.state.reshape(each.model.count, -1)) for each in scenarios
         )
-        values = jax.vmap(of_type)(*parts)
+        values = jax.vmap(of_type)(jnp.arange(scenarios[0].model.count), *parts)
         return values if self.shares is None else jnp.tensordot(self.shares(scenarios[0].params), values, 1)
