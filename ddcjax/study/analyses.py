@@ -172,17 +172,21 @@ class ProfileSpec(AnalysisSpec):
         return dj.profile_likelihood(context.fit, self.parameter, self._grid(), level=self.level)
 
 
+def _check_box(setup: Setup, box: dict[str, list[float]], points: int | None = None) -> None:
+    _check_varied(setup, box)
+    GRID_POINTS.check(points or 0, "points")
+    for name, (lower, upper) in box.items():
+        if not lower < upper:
+            raise InputError(f"The box of {name!r} must be [lower, upper], with the lower end first.")
+
+
 class OverBox(AnalysisSpec):
     box: Box
     points: Count | None = None
 
     def check(self, setup: Setup) -> None:
         super().check(setup)
-        _check_varied(setup, self.box)
-        GRID_POINTS.check(self.points or 0, "points")
-        for name, (lower, upper) in self.box.items():
-            if not lower < upper:
-                raise InputError(f"The box of {name!r} must be [lower, upper], with the lower end first.")
+        _check_box(setup, self.box, self.points)
 
 
 class IntervalBoundsSpec(OverBox):
@@ -230,7 +234,7 @@ class BootstrapSpec(AnalysisSpec):
         return dj.bootstrap(context.fit, context.targets, grid=grid, store=store, **options)
 
 
-class OverDistributions(OfOneTarget):
+class WithShockKeys(AnalysisSpec):
     divergence: str = "hybrid"
     hold: Names = []
     form: Literal["full", "mpec"] = "full"
@@ -245,15 +249,46 @@ class OverDistributions(OfOneTarget):
         from ddcjax.distribution.dynamic.assembly import Options
 
         super().check(setup)
-        require_known(self.target, [*setup.estimated, *setup.targets], "target")
-        _dynamic_model(setup)
         Options(**{key: value for key, value in self.options().items() if key not in ("hold", "divergence")})
         for name in self.hold:
             require_known(name, setup.estimated, "estimated parameter")
 
     def options(self) -> dict[str, Any]:
-        keys = OverDistributions.model_fields.keys() - {"kind", "target", "divergence"}
-        return self.given(*keys) | {"divergence": plugins.divergence(self.divergence)}
+        keys = WithShockKeys.model_fields.keys() - {"kind", "divergence"}
+        return self.given(*sorted(keys)) | {"divergence": plugins.divergence(self.divergence)}
+
+
+class OverDistributions(WithShockKeys, OfOneTarget):
+    def check(self, setup: Setup) -> None:
+        super().check(setup)
+        require_known(self.target, [*setup.estimated, *setup.targets], "target")
+        _dynamic_model(setup)
+
+
+class RobustnessSpec(WithShockKeys):
+    targets: Annotated[Names, Field(min_length=1)] | None = None
+    box: Box | None = None
+    delta: Annotated[Number, Field(ge=0)] | None = None
+    level: Coverage = 0.95
+    method: Literal["bootstrap", "projection"] = "bootstrap"
+
+    def check(self, setup: Setup) -> None:
+        super().check(setup)
+        _check_box(setup, self.box or {})
+        for name in self.targets or ():
+            require_known(name, [*setup.estimated, *setup.targets], "target")
+
+    def run(self, context: Context) -> Result:
+        shock_options = self.options()
+        options = self.given("box", "delta", "level", "method", "seed") | context.batch
+        options["divergence"] = shock_options.pop("divergence")
+        return dj.robustness(
+            context.fit,
+            context.targets or None,
+            names=self.targets,
+            shock_options=shock_options,
+            **options,  # type: ignore[arg-type]
+        )
 
 
 class DistributionBoundsSpec(OverDistributions):
@@ -344,6 +379,7 @@ KINDS: dict[str, type[AnalysisSpec]] = {
     "distribution_bounds": DistributionBoundsSpec,
     "confidence_sets": ConfidenceSetsSpec,
     "breakdown_delta": BreakdownDeltaSpec,
+    "robustness": RobustnessSpec,
     "monotonicity": MonotonicitySpec,
     "monte_carlo": MonteCarloSpec,
 }

@@ -9,6 +9,10 @@ from ddcjax_kernels.api import (
 )
 from ddcjax_kernels.bellman.choice import Choice, hard_maximum, logit
 from ddcjax_kernels.bellman.policy import Values
+from ddcjax_kernels.dual.api import DrawBlocks, dual_sums, segment_draws, split_draws, threshold_sums
+from ddcjax_kernels.dual.conjugates import Conjugate, hybrid_conjugate, kl_conjugate, power_conjugate
+from ddcjax_kernels.dual.sums import DualSums
+from ddcjax_kernels.dual.threshold import Segments
 from ddcjax_kernels.linalg.kronecker import Kronecker
 from ddcjax_kernels.linalg.operators import Banded, Dense, LowRank, Sparse, Terminal
 from ddcjax_kernels.linalg.structure import as_operator
@@ -18,6 +22,17 @@ __all__ = [
     "BellmanSolution",
     "Choice",
     "Dense",
+    "DrawBlocks",
+    "dual_sums",
+    "segment_draws",
+    "split_draws",
+    "threshold_sums",
+    "Conjugate",
+    "hybrid_conjugate",
+    "kl_conjugate",
+    "power_conjugate",
+    "DualSums",
+    "Segments",
     "Kronecker",
     "LowRank",
     "Sparse",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddcjax_kernels.arrays import as_array, frozen, is_traced
+from ddcjax_kernels.arrays import frozen, is_traced, read_array, refuse_rounding
 from ddcjax_kernels.bellman.choice import Choice, choose_centred, logit
 from ddcjax_kernels.bellman.equation import METHODS, Bellman
 from ddcjax_kernels.bellman.policy import Policy, Values, continuation, spans_scales, unpack
@@ -34,16 +34,9 @@ class BellmanSolution(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _read(given: Any, name: str) -> Any:
-    try:
-        return as_array(given)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name}: {error}") from error
-
-
 def _operators(transitions: Any) -> tuple[Operator, ...]:
     if hasattr(transitions, "__dlpack__") and getattr(transitions, "dtype", None) != np.dtype(object):
-        transitions = _read(transitions, "transitions")
+        transitions = read_array(transitions, "transitions")
     if isinstance(transitions, str | Mapping) or not np.iterable(transitions):
         raise ValueError(
             f"transitions must hold one matrix per action, not be a {type(transitions).__name__}."
@@ -67,11 +60,7 @@ def _prepare(
 
     Where the table holds `unused`, the action is never taken and its row of transitions is not checked.
     """
-    if table.dtype == np.float64 and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        raise ValueError(
-            "The input is float64, which JAX would round to float32. Call inside `with jax.enable_x64(True):`, "
-            "or pass float32."
-        )
+    refuse_rounding(table)
     operators = _operators(transitions)
     sizes = [operator.in_size() for operator in operators]
     if table.ndim != 2 or not table.size or sizes != [table.shape[0]] * table.shape[1]:
@@ -79,7 +68,7 @@ def _prepare(
             f"A (states, actions) table of shape {table.shape} does not fit {len(sizes)} transition matrices "
             f"of sizes {sizes}."
         )
-    beta = _read(beta, "beta")
+    beta = read_array(beta, "beta")
     if beta.ndim:
         raise ValueError(f"beta must be one number, not of shape {beta.shape}. Use jax.vmap for several.")
     if not is_traced(beta) and not 0 <= float(beta) < 1:
@@ -129,7 +118,7 @@ def _row_sums(operators: tuple[Operator, ...], used: Bool[Array, "actions states
 
 
 def _utility(given: Any) -> Float[Array, "states actions"]:
-    table = _read(given, "utility")
+    table = read_array(given, "utility")
     if table.ndim == 2 and table.size and not is_traced(table):
         host = np.asarray(table)
         if (bad := ~(host < np.inf)).any():
@@ -157,7 +146,7 @@ def bellman_step(
 
 
 def _by_state(given: Any, table: Float[Array, "actions states"], name: str) -> Float[Array, " states"]:
-    vector = _read(given, name)
+    vector = read_array(given, name)
     if vector.shape != table.shape[1:]:
         raise ValueError(
             f"{name} must hold one number per state, {table.shape[1]}, not the shape {vector.shape}."
@@ -218,7 +207,7 @@ def _solve(bellman: Bellman, method: str, tolerance: float | None, max_steps: in
 
 
 def _probabilities(given: Any) -> Float[Array, "states actions"]:
-    table = _read(given, "choice_probabilities")
+    table = read_array(given, "choice_probabilities")
     if table.ndim == 2 and not is_traced(table):
         if (negative := (np.asarray(table) < -default_tolerance(table)).any(axis=1)).any():
             raise ValueError(f"A choice probability of state {negative.argmax()} is negative.")

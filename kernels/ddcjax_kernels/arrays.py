@@ -33,6 +33,22 @@ def as_array(given: Any) -> Any:
     raise ValueError(f"An array must hold real numbers, not {given.dtype} such as {given.ravel()[:1]!r:.60}.")
 
 
+def read_array(given: Any, name: str) -> Any:
+    """`as_array`, with errors that name the argument."""
+    try:
+        return as_array(given)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name}: {error}") from error
+
+
+def refuse_rounding(array: Any) -> None:
+    if array.dtype == np.float64 and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ValueError(
+            "The input is float64, which JAX would round to float32. Call inside `with jax.enable_x64(True):`, "
+            "or pass float32."
+        )
+
+
 def frozen(tree: PyTree) -> PyTree:
     """`tree` with no derivative flowing through its arrays."""
     return jax.tree.map(
