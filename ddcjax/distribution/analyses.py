@@ -2,22 +2,30 @@
 
 import math
 from collections.abc import Mapping
+from concurrent.futures import Executor
+from pathlib import Path
 from typing import Any, Unpack
 
+import jax.numpy as jnp
 import numpy as np
 
+from ddcjax.distribution.batch.box import bounds_on_box, box_axes, survey_size
+from ddcjax.distribution.batch.family import Running
+from ddcjax.distribution.batch.grid import bounds_on_grid, grid_axes
+from ddcjax.distribution.batch.targets import ByTarget
 from ddcjax.distribution.breakdown import BreakdownDelta, find_breakdown
 from ddcjax.distribution.divergences import DivergenceLike, as_divergence
-from ddcjax.distribution.dynamic import prepare
+from ddcjax.distribution.dynamic import prepare, target_entries
 from ddcjax.distribution.dynamic.assembly import Options
 from ddcjax.distribution.moments.base_fit import BaseFit
-from ddcjax.distribution.moments.model import MomentModel
+from ddcjax.distribution.moments.model import MomentModel, wrap
 from ddcjax.distribution.moments.outer import fit_base
 from ddcjax.distribution.moments.search import MomentSearch
 from ddcjax.distribution.options import AnyOptions, MomentOptions, shows_options
-from ddcjax.distribution.results import DistributionBounds, collect_bounds
+from ddcjax.distribution.results import collect_bounds
 from ddcjax.errors import ConvergenceError, InputError, require_known
-from ddcjax.runtime.packing import as_numbers
+from ddcjax.runtime.packing import Packing, as_numbers
+from ddcjax.runtime.storage.writing import as_store_path
 
 
 def _search(model: Any, target: Any, divergence: DivergenceLike, options: Mapping[str, Any]) -> Any:
@@ -25,12 +33,28 @@ def _search(model: Any, target: Any, divergence: DivergenceLike, options: Mappin
         for name in options:
             require_known(name, MomentOptions.__annotations__, "option")
         return MomentSearch(model, target, as_divergence(divergence), **options)
-    if not hasattr(model, "problem"):
-        raise InputError(
-            f"Expected a MomentModel, or the fit of a dynamic model, not {type(model).__name__}. "
-            "Estimate a dynamic model first and pass the fit."
-        )
     return prepare(model, target, as_divergence(divergence), **options)
+
+
+def _entries(model: Any, target: Any) -> tuple[tuple[int, ...], list[Any]]:
+    """The shape of a target, and a target of one number for each of its entries."""
+    if not isinstance(model, MomentModel):
+        return target_entries(model, _require_target(target))
+    shape = model.shape_of(wrap(_require_target(target), "The target"), "The target")
+    if math.prod(shape) == 1:
+        return (), [target]
+    return shape, [lambda *given, at=at: jnp.asarray(target(*given))[at] for at in np.ndindex(shape)]
+
+
+def _numbers(model: Any, targets: Any) -> tuple[Packing, list[Any]]:
+    """The layout of the user's targets, and one target for each number in it."""
+    named = targets if isinstance(targets, Mapping) else {"target": targets}
+    if not named or not all(isinstance(name, str) for name in named):
+        raise InputError("Several targets must come in a dict whose keys are text, with at least one entry.")
+    shapes, entries = zip(*(_entries(model, target) for target in named.values()), strict=True)
+    if not all(entries):
+        raise InputError("A target is an empty array. It must hold at least one number.")
+    return Packing(tuple(named), shapes), [entry for each in entries for entry in each]
 
 
 def _require_target(target: Any) -> Any:
@@ -46,18 +70,32 @@ def distribution_bounds(
     delta: Any,
     *,
     divergence: DivergenceLike = "hybrid",
+    grid: Mapping[str, Any] | None = None,
+    box: Mapping[str, Any] | None = None,
+    points: int | None = None,
+    store: str | Path | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
     **options: Unpack[AnyOptions],
-) -> DistributionBounds:
+) -> Any:
     """The smallest and largest value of `target` over all shock distributions within `delta` of the base.
 
-    The parameters move with the distribution, so that the model goes on fitting the data.
+    The parameters move with the distribution, so that the model goes on fitting the data. The result is
+    a `DistributionBounds`; with `grid` a `GridBounds`; with `box` a `BoxBounds`; and for several numbers a
+    `ByTarget` that holds one of those for each.
 
     Args:
         model: a `MomentModel`, or the fit of a dynamic model.
         target: for a moment model, a function of the shocks and the parameters, whose mean is bounded.
-            For a fit, a counterfactual's welfare change or choice probability.
+            For a fit, a counterfactual's welfare change or choice probability. It may be an array, or a
+            dict of targets.
         delta: one neighbourhood size or several. Zero is the base distribution.
         divergence: "hybrid", "kl", "chi2", "L4" (or any power above 1), a function φ or a `Divergence`.
+        grid: the values of some fixed parameters. At each point the model is estimated again, and bounded.
+        box: (lower, upper) for some fixed parameters, to bound over them and the distribution together.
+        points: the size of a box's first survey: by default 17 in one dimension, 49 in two and 128 beyond.
+        store, executor, progress: as in `sweep`, for a grid or a box's survey. With several numbers to
+            bound, each has a store of its own, whose name gains "-0", "-1" and so on.
         hold: names of parameters to keep at their start (for a fit, their estimate), or True for all.
         form: "full" searches over every distribution that fits. "mpec" takes, at each value of the
             parameters, only the distribution of least divergence, as the paper does.
@@ -81,7 +119,34 @@ def distribution_bounds(
     sizes = np.atleast_1d(as_numbers(delta, "delta"))
     if sizes.ndim != 1 or not sizes.size or (sizes < 0).any():
         raise InputError(f"delta must be a number or a list of numbers, none negative, not {delta!r}.")
-    return collect_bounds(_search(model, _require_target(target), divergence, options), sizes)
+    if grid is not None and box is not None:
+        raise InputError("Give grid= or box=, not both: a grid reports each point, and a box its extremes.")
+    if box is None and points is not None:
+        raise InputError("points is the size of a box's survey, and there is no box=.")
+    if grid is None and box is None and (store is not None or executor is not None):
+        raise InputError("store= and executor= serve the points of a grid or a box. Give grid= or box=.")
+    axes = grid_axes(grid) if grid is not None else box_axes(box) if box is not None else {}
+    survey = survey_size(points, len(axes))
+    packing, targets = _numbers(model, target)
+    # Every target is checked before any is searched.
+    searches, results = [_search(model, each, divergence, options) for each in targets], list[Any]()
+    while searches:
+        search, running = searches.pop(0), Running(store, executor, progress)
+        if store is not None and len(targets) > 1:
+            running = running._replace(store=_numbered(store, len(results)))
+        if box is not None:
+            results.append(bounds_on_box(search, axes, sizes, survey, running))
+        else:
+            results.append(
+                bounds_on_grid(search, axes, sizes, running) if axes else collect_bounds(search, sizes)
+            )
+    named = isinstance(target, Mapping)
+    return ByTarget.of(packing, results, named) if named or packing.shapes[0] else results[0]
+
+
+def _numbered(store: str | Path, number: int) -> Path:
+    path = as_store_path(store)
+    return path.with_stem(f"{path.stem}-{number}")
 
 
 @shows_options(MomentSearch, Options)

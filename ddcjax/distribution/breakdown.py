@@ -9,6 +9,7 @@ from ddcjax.distribution.certificate import Certificate
 from ddcjax.distribution.results import certificate_of
 from ddcjax.distribution.search import CONVERGED, SLACK, STALLED, Bound, Search
 from ddcjax.errors import ConvergenceError, ConvergenceWarning, warn
+from ddcjax.numerics.roots import bracketed_roots
 from ddcjax.runtime.results import Result
 
 if TYPE_CHECKING:
@@ -90,16 +91,26 @@ def find_breakdown(search: Search, threshold: float, largest: float) -> Breakdow
 
     while outside[1] < 0 and outside[0] < top:
         inside, outside = outside, probe(min(max(3 * outside[0], 0.1), top))
-    for _ in range(40):
-        (low, short, _), (high, past, _) = inside, outside
-        if past < 0 or high - low <= _PRECISION * high / 2:
-            break
-        # Stepping a little off each end makes the bracket close from both.
-        margin = max(_PRECISION * high / 5, 0.02 * (high - low))
-        point = probe(
-            float(np.clip(low + (high - low) * short / (short - past), low + margin, high - margin))
-        )
-        inside, outside = (point, outside) if point[1] < 0 else (inside, point)
+    (low, short, _), (high, past, _) = inside, outside
+
+    def evaluate(_: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Probe, and tighten the bracket. The slope is the bound's price or, without one, the secant's."""
+        nonlocal inside, outside
+        root, excess, bound = point = probe(float(low + share[0] * (high - low)))
+        inside, outside = (point, outside) if excess < 0 else (inside, point)
+        slope = 2 * root * sign * bound.price
+        if not slope > 0:
+            slope = (outside[1] - inside[1]) / max(outside[0] - inside[0], 1e-300)
+        return np.array([excess]), np.array([slope * (high - low)])
+
+    if past >= 0 and high > low:
+        guess = np.array([short / (short - past)])
+        near = low + guess * (high - low)
+        root = low + (high - low) * bracketed_roots(evaluate, guess, _PRECISION * near / (high - low) / 20)[0]
+        # Newton's method may close in from one side. The answer needs a bound on each.
+        for each in root * (1 + _PRECISION / 5), root * (1 - _PRECISION / 5):
+            if inside[0] < each[0] < outside[0]:
+                evaluate(guess, (each - low) / (high - low))
     # The far end is certified whatever its status. It is the near end's search that claims safety.
     safe = outside if outside[1] < 0 else inside
     status = CONVERGED if safe[2].status in (CONVERGED, SLACK) else STALLED

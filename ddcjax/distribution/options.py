@@ -12,13 +12,13 @@ class _Shared(TypedDict, total=False):
     form: str
     scrambles: int | None
     seed: int
+    draws: int | None
+    starts: int | Sequence[Mapping[str, Any]]
 
 
 class MomentOptions(_Shared, total=False):
-    draws: int | None
     sequence: str
     spread: float | None
-    starts: int | Sequence[Mapping[str, Any]]
     smoothing: float | None
     tie: float
 

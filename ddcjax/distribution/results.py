@@ -1,13 +1,27 @@
-"""Bounds over a neighbourhood of shock distributions, and their confidence sets."""
+"""Bounds over a neighbourhood of shock distributions."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
 from ddcjax.distribution.certificate import Certificate, draw_distributions
-from ddcjax.distribution.search import CONVERGED, EMPTY, FAILED, SIDES, SLACK, STALLED, Bound, Search
+from ddcjax.distribution.search import (
+    EMPTY,
+    FAILED,
+    SIDES,
+    SLACK,
+    SOLVED,
+    STALLED,
+    Bound,
+    Search,
+    nested_bounds,
+    on_each_side,
+)
 from ddcjax.errors import ConvergenceWarning, InputError, ValidityWarning, require_known, warn
+from ddcjax.runtime.packing import as_numbers
 from ddcjax.runtime.results import Result, live
 
 if TYPE_CHECKING:
@@ -18,8 +32,8 @@ if TYPE_CHECKING:
 BySide = dict[str, Float[np.ndarray, " deltas"]]
 
 _DIAGNOSTICS = ("divergence_used", "moment_error", "simulation_error", "size")
-# With a simulation error of this share of its margin, an end of a 95% set misses twice as often as it should.
-_SIMULATION_SHARE = 1 / 3
+# A simulation error above this share of the width between the bounds is warned of.
+_LARGE_ERROR = 0.05
 _EXPLANATIONS = {
     SLACK: "slack: part of delta is unused, so a larger neighbourhood would not move this optimum.",
     STALLED: "stalled: feasible, but the search did not converge, so the true bound may be wider.",
@@ -32,7 +46,8 @@ class DistributionBounds(Result):
 
     `lower` and `upper` have one entry per `delta`. So do `status[side]`, `divergence_used[side]`,
     `moment_error[side]` (the worst), `simulation_error[side]`, `size[side]` (how far the base distribution
-    misses the moments at the extreme parameters) and `params[side][name]`. `baseline` is the target at
+    misses the moments at the extreme parameters), `params[side][name]`, `price[side]` (the derivative in
+    delta) and `starts_at_best[side]` (how many of `starts` reached the bound). `baseline` is the target at
     delta = 0, and `least_delta` the smallest delta whose set is not empty.
     """
 
@@ -52,26 +67,37 @@ class DistributionBounds(Result):
     certificates: dict[str, list[Certificate | None]]
     moment_gradient: dict[str, list[np.ndarray | None]]
     moment_covariance: Float[np.ndarray, "data data"] | None
+    price: BySide | None = None
+    starts: int = 1
+    starts_at_best: dict[str, np.ndarray] | None = None
     search: Search | None = live()
+    # Certificates that are too large to keep, by side and position in `delta`.
+    deferred: dict[tuple[str, int], Callable[[], Certificate | None]] | None = live()
 
     @property
     def converged(self) -> np.ndarray:
         """For each delta, whether both searches converged."""
-        return np.all([np.isin(self.status[side], (CONVERGED, SLACK)) for side in SIDES], axis=0)
+        return np.all([np.isin(self.status[side], SOLVED) for side in SIDES], axis=0)
 
     def certificate(self, delta: float, side: str) -> Certificate:
         """The parameters and the least favourable distribution that attain one bound."""
         require_known(side, SIDES, "side")
-        matches = np.flatnonzero(np.isclose(self.delta, delta, rtol=1e-9, atol=0))
-        if not matches.size:
-            raise InputError(f"No bound was computed at delta = {delta!r}, only at {self.delta.tolist()}.")
-        certificate = self.certificates[side][matches[0]]
+        at = position_of(self.delta, delta, "delta")
+        certificate = self._certificate(side, at)
+        if certificate is None and np.isfinite(getattr(self, side)[at]):
+            raise InputError(
+                "With this many draws a certificate is made on demand, and is not stored. Save it on its own."
+            )
         if certificate is None:
             raise InputError(
                 f"The {side} bound at delta = {delta:g} has no certificate: its status is "
-                f"{self.status[side][matches[0]]!r}. The least feasible delta is {self.least_delta:.6g}."
+                f"{self.status[side][at]!r}. The least feasible delta is {self.least_delta:.6g}."
             )
         return certificate
+
+    def _certificate(self, side: str, at: int) -> Certificate | None:
+        make = (self.deferred or {}).get((side, at))
+        return self.certificates[side][at] if make is None else make()
 
     def title(self) -> str:
         return f"Bounds over shock distributions ({self.divergence} divergence)"
@@ -89,6 +115,7 @@ class DistributionBounds(Result):
                 row = {"bound": getattr(self, side)[index], "status": self.status[side][index]}
                 row |= {name: getattr(self, name)[side][index] for name in _DIAGNOSTICS}
                 row["correlation"] = np.nan if proof is None else proof.largest_correlation()
+                row["price"] = np.nan if self.price is None else self.price[side][index]
                 for name, values in self.params[side].items():
                     for position, value in np.ndenumerate(values[index]):
                         label = f"{name}{list(position)}" if position else name
@@ -101,17 +128,19 @@ class DistributionBounds(Result):
         notes = [f"Under the base distribution: {self.baseline:.6g}."] if np.isfinite(self.baseline) else []
         if EMPTY in seen or self.least_delta > 0:
             notes.append(f"The set is empty below the least feasible delta found, {self.least_delta:.6g}.")
-        notes += [text for status, text in _EXPLANATIONS.items() if status in seen]
+        if self.starts > 1 and self.starts_at_best is not None:
+            counts = "; ".join(f"{side} {self.starts_at_best[side].tolist()}" for side in SIDES)
+            notes.append(f"Of {self.starts} starts, these many reached each bound: {counts}.")
         if any(np.isinf(self.simulation_error[side]).any() for side in SIDES):
             notes.append("A simulation error of inf: other draws did not fit within delta. Use more draws.")
-        return [*notes, "Each bound is attained by its certificate. A local search can miss a wider one."]
+        return [*notes, *status_notes(self.status)]
 
     def plot(self) -> "Figure":
         """The bounds against delta."""
         from ddcjax.runtime.display.figures import panels
 
         with panels() as (figure, (axis,)):
-            _draw_band(axis, self.delta, self.lower, self.upper, "bounds", marker="o", markersize=3)
+            draw_band(axis, self.delta, self.lower, self.upper, "bounds", marker="o", markersize=3)
             if np.isfinite(self.baseline):
                 axis.axhline(self.baseline, color="black", linewidth=0.8, label="base distribution")
             axis.legend()
@@ -123,75 +152,13 @@ class DistributionBounds(Result):
 
         with panels(2) as (figure, axes):
             for side, axis in zip(SIDES, axes, strict=True):
-                if found := [each for each in self.certificates[side] if each is not None]:
+                made = (self._certificate(side, at) for at in range(len(self.delta)))
+                if found := [each for each in made if each is not None]:
                     draw_distributions(axis, found, shock)
         return figure
 
 
-class ConfidenceSets(Result):
-    """For each delta, an interval that covers both bounds with probability `level` in large samples.
-
-    `lower` and `upper` are its ends, and `estimate[side]` the bounds themselves. The ends do not allow for
-    `simulation_error[side]`.
-    """
-
-    kind: ClassVar[str] = "distribution_confidence_sets"
-    delta: Float[np.ndarray, " deltas"]
-    lower: Float[np.ndarray, " deltas"]
-    upper: Float[np.ndarray, " deltas"]
-    estimate: BySide
-    status: dict[str, list[str]]
-    method: str
-    level: float
-    replicates: int
-    divergence: str
-    simulation_error: BySide | None = None
-
-    def _caveats(self) -> list[str]:
-        """A sentence on the ends whose margin is too small beside their simulation error, if there are any."""
-        ends = []
-        for side, errors in (self.simulation_error or {}).items():
-            margins = np.abs(getattr(self, side) - self.estimate[side])
-            rounding = 1e-6 * np.fmax(np.abs(self.lower), np.abs(self.upper))
-            for at in np.flatnonzero(errors > np.maximum(_SIMULATION_SHARE * margins, rounding)):
-                ends.append(
-                    f"the {side} end at delta = {self.delta[at]:g} has a margin of {margins[at]:.2g} and a "
-                    f"simulation error of {errors[at]:.2g}"
-                )
-        return [
-            f"These sets leave out simulation error, so they may cover less often than stated: {'; '.join(ends)}. "
-            "Compute the bounds again with more draws or, for a dynamic model, a higher resolution."
-        ] * bool(ends)
-
-    def title(self) -> str:
-        return f"{100 * self.level:g}% confidence sets by {self.method} ({self.divergence} divergence)"
-
-    def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        columns: dict[str, Any] = {"lower": self.lower}
-        columns |= {f"{side} bound": self.estimate[side] for side in SIDES} | {"upper": self.upper}
-        columns |= {f"{side} status": self.status[side] for side in SIDES}
-        return pd.DataFrame(columns, pd.Index(self.delta, name="delta"))
-
-    def notes(self) -> list[str]:
-        seen = {status for side in SIDES for status in self.status[side]}
-        scope = "The sets reflect sampling error in the data moments, and in nothing else."
-        return [scope, *self._caveats(), *(text for status, text in _EXPLANATIONS.items() if status in seen)]
-
-    def plot(self) -> "Figure":
-        """The bounds and their confidence sets against delta."""
-        from ddcjax.runtime.display.figures import panels
-
-        with panels() as (figure, (axis,)):
-            _draw_band(axis, self.delta, self.estimate["lower"], self.estimate["upper"], "bounds", marker=".")
-            label = f"{100 * self.level:g}% set, {self.method}"
-            _draw_band(axis, self.delta, self.lower, self.upper, label, linestyle=":", marker="_")
-            axis.legend()
-        return figure
-
-
-def _draw_band(axis: "Axes", delta: np.ndarray, lower: Any, upper: Any, label: str, **style: Any) -> None:
+def draw_band(axis: "Axes", delta: np.ndarray, lower: Any, upper: Any, label: str, **style: Any) -> None:
     order = np.argsort(delta)
     (line,) = axis.plot(delta[order], lower[order], label=label, **style)
     axis.plot(delta[order], upper[order], color=line.get_color(), **style)
@@ -203,22 +170,8 @@ def _draw_band(axis: "Axes", delta: np.ndarray, lower: Any, upper: Any, label: s
     axis.set(xlabel="delta", ylabel="target")
 
 
-def _nested(search: Search, delta: np.ndarray, side: str) -> list[Bound]:
-    """The bounds in order of delta. A point feasible at one delta is feasible at every larger one."""
-    sign, found, best = 1 if side == "upper" else -1, {}, None
-    for each in np.unique(delta):
-        bound = search.bound(float(each), side)
-        if best is not None and not sign * bound.value >= sign * best.value:
-            # A search that ends well inside the last bound has missed the optimum.
-            noise = np.nan_to_num(best.simulation_error, posinf=0.0)
-            tied = abs(bound.value - best.value) <= max(1e-6 * (1 + abs(best.value)), noise)
-            bound = best._replace(status=bound.status if tied else STALLED)
-        found[each] = bound
-        best = bound if np.isfinite(bound.value) else best
-    return [found[each] for each in delta]
-
-
 def certificate_of(bound: Bound, delta: float, side: str) -> Certificate | None:
+    bound = bound.with_points()
     if bound.weights is None:
         return None
     params, auxiliary = (
@@ -237,9 +190,59 @@ def _stacked_params(bounds: list[Bound]) -> dict[str, np.ndarray]:
     }
 
 
+def position_of(values: np.ndarray, value: Any, name: str) -> int:
+    """Where the user's `value` lies among those at which bounds were computed."""
+    if as_numbers(value, name).ndim or not (close := np.isclose(values, value, rtol=1e-9, atol=0)).any():
+        listed = values.tolist() if len(values) <= 12 else f"the {len(values):,} values that were given"
+        raise InputError(f"No bound was computed at {name} = {value!r}, only at {listed}.")
+    return int(np.where(close, np.abs(values - value), np.inf).argmin())
+
+
+def explanations(status: Mapping[str, Any]) -> list[str]:
+    """What each unusual status among these means."""
+    return [text for each, text in _EXPLANATIONS.items() if any(each in status[side] for side in SIDES)]
+
+
+def status_notes(status: Mapping[str, Any]) -> list[str]:
+    caution = "Each bound is attained by its certificate. A local search can miss a wider one."
+    return [*explanations(status), caution]
+
+
+def warn_of_statuses(status: Mapping[str, Any], width: np.ndarray, simulation_error: BySide) -> None:
+    """Warn of bounds that did not converge, and of those that depend much on the points of integration."""
+    statuses = np.array([status[side] for side in SIDES])
+    stalled, failed = (np.sum(statuses == each) for each in (STALLED, FAILED))
+    if stalled or failed:
+        warn(
+            f"{stalled + failed} of {statuses.size} searches did not converge: {stalled} stalled at a "
+            f"feasible point, inside the true bound, and {failed} failed and hold NaN. See `status`.",
+            ConvergenceWarning,
+        )
+    error = np.fmax(*simulation_error.values())
+    if (large := (width > 0) & (error > _LARGE_ERROR * width)).any():
+        warn(
+            f"The simulation error is up to {np.max(error[large] / width[large]):.0%} of the width between the "
+            "bounds. Compute them again with more draws or, for a dynamic model with two or three actions, a "
+            "higher resolution.",
+            ValidityWarning,
+        )
+
+
 def collect_bounds(search: Search, delta: np.ndarray) -> DistributionBounds:
     """Run `search` on both sides at each delta, and warn about whatever is not a converged bound."""
-    bounds = {side: _nested(search, delta, side) for side in SIDES}
+    bounds = dict(
+        zip(
+            SIDES, on_each_side(lambda side: nested_bounds(search, delta, side), search.threaded), strict=True
+        )
+    )
+    makers = {
+        (side, at): partial(certificate_of, bound, delta[at], side)
+        for side in SIDES
+        for at, bound in enumerate(bounds[side])
+    }
+    deferred = {
+        (side, at): make for (side, at), make in makers.items() if bounds[side][at].points is not None
+    }
 
     def by_side(field: str) -> BySide:
         return {side: np.array([getattr(each, field) for each in bounds[side]], float) for side in SIDES}
@@ -255,7 +258,7 @@ def collect_bounds(search: Search, delta: np.ndarray) -> DistributionBounds:
         **{field: by_side(field) for field in _DIAGNOSTICS},  # type: ignore[arg-type]
         params={side: _stacked_params(bounds[side]) for side in SIDES},
         certificates={
-            side: [certificate_of(*pair, side) for pair in zip(bounds[side], delta, strict=True)]
+            side: [None if (side, at) in deferred else makers[side, at]() for at in range(len(delta))]
             for side in SIDES
         },
         moment_gradient={
@@ -263,18 +266,15 @@ def collect_bounds(search: Search, delta: np.ndarray) -> DistributionBounds:
             for side in SIDES
         },
         moment_covariance=search.moment_covariance(),
+        price=by_side("price"),
+        starts=max(each.starts for side in SIDES for each in bounds[side]),
+        starts_at_best={side: counts.astype(int) for side, counts in by_side("starts_at_best").items()},
         search=search,
+        deferred=deferred,  # type: ignore[arg-type]
         fingerprint=search.fingerprint,
     )
-    statuses = [status for side in SIDES for status in result.status[side]]
-    stalled, failed, empty = (statuses.count(status) for status in (STALLED, FAILED, EMPTY))
-    if stalled or failed:
-        warn(
-            f"{stalled + failed} of {len(statuses)} searches did not converge: {stalled} stalled at a "
-            f"feasible point, inside the true bound, and {failed} failed and hold NaN. See `status`.",
-            ConvergenceWarning,
-        )
-    if empty:
+    warn_of_statuses(result.status, result.upper - result.lower, result.simulation_error)
+    if empty := sum(result.status[side].count(EMPTY) for side in SIDES):
         warn(
             f"No distribution fits the moments at {empty // 2} of {len(delta)} values of delta, whose bounds "
             f"are NaN. The least feasible delta found is {result.least_delta:.6g}. The search for it is local, "

@@ -1,12 +1,14 @@
 """What the analyses ask of a model: a search for one bound at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
 from ddcjax.distribution.divergences import Divergence
+from ddcjax.runtime.parallel.cores import cores
+from ddcjax.runtime.parallel.devices import devices, on_devices
 
 SIDES = ("lower", "upper")
 
@@ -20,6 +22,9 @@ STALLED = "stalled"
 EMPTY = "empty"
 #: No feasible point was found, and the set is not known to be empty.
 FAILED = "failed"
+#: A batch keeps each status as its position here, so the order is part of a store's format.
+STATUSES = (FAILED, CONVERGED, SLACK, STALLED, EMPTY)
+SOLVED = (CONVERGED, SLACK)
 
 
 class Bound(NamedTuple):
@@ -40,6 +45,21 @@ class Bound(NamedTuple):
     gradient: Float[np.ndarray, "... data"] | None = None
     #: Anything else that a reader needs to confirm the certificate, such as value functions.
     auxiliary: Mapping[str, Any] = {}
+    #: The derivative of the bound in delta.
+    price: float = np.nan
+    #: Its derivative in each coordinate of a `Family`, if the search came from one.
+    derivative: Float[np.ndarray, " varied"] | None = None
+    #: How many starts were tried, and how many of them reached this value.
+    starts: int = 1
+    starts_at_best: int = 1
+    #: Gives the draws and both weights, where they are too many to keep in the three fields above.
+    points: Callable[[], tuple[np.ndarray, ...]] | None = None
+
+    def with_points(self) -> "Bound":
+        if self.points is None:
+            return self
+        draws, base_weights, weights = self.points()
+        return self._replace(draws=draws, base_weights=base_weights, weights=weights, points=None)
 
 
 class Search(Protocol):
@@ -47,6 +67,12 @@ class Search(Protocol):
 
     divergence: Divergence
     fingerprint: str
+    #: Whether the two sides may be searched at once.
+    threaded: bool
+
+    @property
+    def one_sided(self) -> Any:
+        """Which data moments are inequalities."""
 
     def baseline(self) -> float:
         """The target under the base distribution, or NaN if that does not fit the moments."""
@@ -63,8 +89,33 @@ class Search(Protocol):
     def relaxed(self, margin: Float[np.ndarray, " data"]) -> "Search":
         """The same search with each data moment allowed to miss its estimate by `margin`."""
 
+    def near_optimal_gradients(self, delta: float, side: str, tie: float) -> list[np.ndarray]:
+        """`Bound.gradient` at other parameters, whose own bound is within `tie` of the best."""
+
     def simulate(self, replicates: int, seed: int) -> Float[np.ndarray, " replicates"]:
         """Draws from the sampling distribution of the target under the base distribution; NaN if failed."""
+
+
+def on_each_side(work: Callable[[str], Any], threaded: bool = True) -> list[Any]:
+    """`work` for the lower side and the upper, at once if there are two cores."""
+    places = devices()[:1] * (min(cores(), len(SIDES)) if threaded else 1)
+    ended = dict(on_devices(lambda at, _: work(SIDES[at]), [(0, 1), (1, 2)], places))
+    return [ended[span] for span in sorted(ended)]
+
+
+def nested_bounds(search: Search, delta: np.ndarray, side: str) -> list[Bound]:
+    """The bounds in order of delta. A point feasible at one delta is feasible at every larger one."""
+    sign, found, best = 1 if side == "upper" else -1, {}, None
+    for each in np.unique(delta):
+        bound = search.bound(float(each), side)
+        if best is not None and not sign * bound.value >= sign * best.value:
+            # A search that ends well inside the last bound has missed the optimum.
+            noise = np.nan_to_num(best.simulation_error, posinf=0.0)
+            tied = abs(bound.value - best.value) <= max(1e-6 * (1 + abs(best.value)), noise)
+            bound = best._replace(status=bound.status if tied else STALLED)
+        found[each] = bound
+        best = bound if np.isfinite(bound.value) else best
+    return [found[each] for each in delta]
 
 
 def normal_errors(covariance: np.ndarray, replicates: int, seed: int) -> Float[np.ndarray, "replicates data"]:

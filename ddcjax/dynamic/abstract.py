@@ -68,7 +68,7 @@ class AbstractModel(eqx.Module):
         return target
 
     def each_member(self, function: Callable[..., Any], params: Params, *states: State) -> Any:
-        """`function(model, params, *states)`, with a leading axis for each way in which a population's members differ."""
+        """`function(model, params, *states)`, with a leading axis for each way in which members differ."""
         return function(self, params, *states)
 
     def replaced_by(self, model: "AbstractModel") -> "AbstractModel":

@@ -59,9 +59,9 @@ class Quantity(eqx.Module):
 
             return jnp.stack(list(map(column, model.actions)), axis=1)
         table = self.source
-        if (ages := getattr(model, "ages", None)) and table.shape[-2:] == (states // ages, shape[1]):
-            if table.shape[:-2] in ((), (ages,)):
-                return jnp.broadcast_to(table, (ages, *table.shape[-2:])).reshape(shape)
+        ages = getattr(model, "ages", None)
+        if ages and table.shape in ((states // ages, shape[1]), (ages, states // ages, shape[1])):
+            return jnp.broadcast_to(table, (ages, *table.shape[-2:])).reshape(shape)
         if table.shape != shape:
             raise InputError(
                 f"The quantity must have the shape (states, actions) = {shape}, not {table.shape}."

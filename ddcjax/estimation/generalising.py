@@ -127,9 +127,8 @@ def one_step(fit: Fit, free: str | Sequence[str], *, errors: str | None = None) 
             float(step[last] @ precision @ step[last]), extra.size, "Lagrange multiplier test"
         )
     fingerprint = digest(fit.fingerprint, "one step", names, *[remark] * bool(remark))
-    return OneStep(
-        *map(both.unpack, (start + step, start, deviations)), test, remark, fingerprint=fingerprint
-    )
+    moved, before, errors = map(both.unpack, (start + step, start, deviations))
+    return OneStep(moved, before, errors, test, remark, fingerprint=fingerprint)
 
 
 def _gauss_newton(fit: Fit, freed: list[int], both: Packing) -> _Step:

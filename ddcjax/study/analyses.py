@@ -279,7 +279,7 @@ class RobustnessSpec(WithShockKeys):
             require_known(name, [*setup.estimated, *setup.targets], "target")
 
     def run(self, context: Context) -> Result:
-        shock_options = self.options()
+        shock_options: Any = self.options()
         options = self.given("box", "delta", "level", "method", "seed") | context.batch
         options["divergence"] = shock_options.pop("divergence")
         return dj.robustness(

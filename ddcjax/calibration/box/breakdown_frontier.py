@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddcjax.calibration.box.breakdown_result import Breakdown, holds_at, stretches
-from ddcjax.calibration.box.extremes import local_extremes
-from ddcjax.calibration.box.lines import crossings, refine_line
-from ddcjax.calibration.box.surface import Evaluations, Places, Surface, tensor_grid
+from ddcjax.calibration.box.surface import Surface
 from ddcjax.errors import ConvergenceError, InputError, ValidityWarning, require_known, warn
 from ddcjax.estimation.fit import Fit
+from ddcjax.numerics.box_search.extremes import local_extremes
+from ddcjax.numerics.box_search.lines import crossings, refine_line
+from ddcjax.numerics.box_search.surveys import Evaluations, Places, tensor_grid
 from ddcjax.numerics.cubics import Cubics
 from ddcjax.runtime.packing import as_numbers
 from ddcjax.runtime.tracing import digest

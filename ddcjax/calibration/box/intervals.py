@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ddcjax.calibration.box.confidence import envelope
-from ddcjax.calibration.box.extremes import local_extremes
-from ddcjax.calibration.box.lines import refine_line
 from ddcjax.calibration.box.surface import Surface, failure_note
 from ddcjax.errors import ValidityWarning, require_known, warn
 from ddcjax.estimation.fit import Fit
 from ddcjax.inference.replication.summaries import critical_value
+from ddcjax.numerics.box_search.extremes import local_extremes
+from ddcjax.numerics.box_search.lines import refine_line
 from ddcjax.runtime.packing import Packing, Params, plain
 from ddcjax.runtime.results import Result
 

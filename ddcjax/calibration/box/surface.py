@@ -1,9 +1,8 @@
 """The estimates and targets as a function on a box of fixed parameters."""
 
-import itertools
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -15,38 +14,14 @@ from ddcjax.estimation.batch.continuation import Continuation
 from ddcjax.estimation.batch.grids import Grid
 from ddcjax.estimation.batch.reestimation import Reestimator
 from ddcjax.estimation.fit import Fit, require_fit
+from ddcjax.numerics.box_search.surveys import Evaluations, Places, survey_axis, survey_places, with_secants
 from ddcjax.runtime.packing import as_count
 from ddcjax.runtime.parallel.blocks import Arrays, run_blocks
 from ddcjax.runtime.tracing import digest
 
-Places = Float[np.ndarray, "points box"]
-
 _SURVEY_POINTS = {1: 129, 2: 33**2}
-_SURVEY_BEYOND, _MOST_CORNER_AXES, _MOST_ANCHOR_AXES = 2048, 10, 6
+_SURVEY_BEYOND, _MOST_ANCHOR_AXES = 2048, 6
 _DIFFERENCE = 1e-6
-
-
-class Evaluations(NamedTuple):
-    """Every target at some places, with its slopes in the places' units. Failures hold NaN."""
-
-    places: Places
-    value: Float[np.ndarray, "points targets"]
-    slope: Float[np.ndarray, "points targets box"]
-
-    def take(self, rows: Any) -> "Evaluations":
-        return Evaluations(*(array[rows] for array in self))
-
-    def joined(self, other: "Evaluations") -> "Evaluations":
-        return Evaluations(*map(np.concatenate, zip(self, other, strict=True)))
-
-
-def spaced(count: int) -> Float[np.ndarray, " count"]:
-    """Chebyshev points on [0, 1]. They crowd the ends, where a discount factor's effects are steepest."""
-    return (1 - np.cos(np.linspace(0, np.pi, count))) / 2
-
-
-def tensor_grid(axes: list[np.ndarray]) -> Places:
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 class _Task:
@@ -88,7 +63,7 @@ class Surface:
     @property
     def axis(self) -> Float[np.ndarray, " points"]:
         """One side of the survey's grid."""
-        return spaced(max(3, round(self.points ** (1 / self.dimension))))
+        return survey_axis(self.points, self.dimension)
 
     @property
     def has_ends(self) -> bool:
@@ -111,7 +86,7 @@ class Surface:
         axes = list(self.values_at(self.axis[:, None]).T[:_MOST_ANCHOR_AXES])
         centre = self._fixed(np.full((1, self.dimension), 0.5))[0]
         self._anchors = find_anchors(self._continuation, Grid(centre, self.positions[: len(axes)], axes))
-        places = tensor_grid([self.axis] * self.dimension) if self.dimension <= 2 else self._scattered()
+        places = survey_places(self.points, self.dimension)
         evaluated = self(places, label="Surveying the box", executor=executor, progress=progress)
         if np.isnan(evaluated.value).all():
             raise ConvergenceError(
@@ -123,27 +98,9 @@ class Surface:
         self.noise = self._precision * typical + 1e-13
         return evaluated
 
-    def _scattered(self) -> Places:
-        from scipy.stats import qmc
-
-        inside = qmc.Sobol(self.dimension, seed=0).random_base2(int(np.ceil(np.log2(self.points))))
-        # The cube is overshot, so that its faces get points too.
-        inside = np.clip(1.2 * inside[: self.points] - 0.1, 0, 1)
-        few = self.dimension <= _MOST_CORNER_AXES
-        corners = list(itertools.product((0.0, 1.0), repeat=self.dimension)) if few else []
-        return np.unique(np.vstack([inside, *corners]), axis=0)
-
     def __call__(self, places: Places, **options: Any) -> Evaluations:
-        value, slope = self._solve(places, **options)
         # On a bound of the estimates, or at a kink, there is a value but no derivative.
-        rows = np.flatnonzero((np.isfinite(value) & ~np.isfinite(slope).all(axis=2)).any(axis=1))
-        if len(rows):
-            steps = np.where(places[rows] > 0.5, -_DIFFERENCE, _DIFFERENCE)
-            moved = places[rows, None] + steps[:, None] * np.eye(self.dimension)
-            beside = self._solve(moved.reshape(-1, self.dimension))[0].reshape(*steps.shape, -1)
-            secant = np.swapaxes((beside - value[rows, None]) / steps[..., None], 1, 2)
-            slope[rows] = np.where(np.isfinite(slope[rows]), slope[rows], np.nan_to_num(secant))
-        return Evaluations(places, value, slope)
+        return with_secants(self._solve, Evaluations(places, *self._solve(places, **options)), _DIFFERENCE)
 
     def _fixed(self, places: Places) -> Float[np.ndarray, "points fixed"]:
         fixed = np.tile(self.base, (len(places), 1))

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ddcjax.calibration.box.surface import spaced
 from ddcjax.calibration.monotonicity.linear_utility import Weigh, project
 from ddcjax.calibration.monotonicity.recovered_utility import Dependence, expand, recover
 from ddcjax.calibration.monotonicity.result import UTILITY, Monotonicity
@@ -21,6 +20,7 @@ from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.estimation.gmm import matrices
 from ddcjax.estimation.two_step.ccp import CCP
 from ddcjax.estimation.two_step.first_stage import TwoStepProblem
+from ddcjax.numerics.box_search.surveys import spaced
 from ddcjax.runtime.packing import Packing, Params, as_count, as_numbers, as_params
 from ddcjax.runtime.tracing import digest
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ddcjax.calibration.box.surface import spaced
+from ddcjax.numerics.box_search.surveys import spaced
 
 _CELLS = 512
 

@@ -19,10 +19,12 @@ def missing_column_advice(load: Load, missing: str, role: str, varying: Sequence
     with suppress(InputError):
         table = load((), ())
         families = [by_period(name, table.names) for name in varying if find(name, table.names) is None]
-        if families and all(len(each) > 1 for each in families) and len(set(map(tuple, families))) == 1:
-            if len(families) > 1 or not _one_hot([table.column(name) for name in families[0].values()]):
-                first, second, *_ = families[0].values()
-                return f" Columns such as {first!r} and {second!r} look like periods side by side: set wide=True."
+        alike = len(set(map(tuple, families))) == 1 and len(families[0]) > 1
+        if alike and (
+            len(families) > 1 or not _one_hot([table.column(name) for name in families[0].values()])
+        ):
+            first, second, *_ = families[0].values()
+            return f" Columns such as {first!r} and {second!r} look like periods side by side: set wide=True."
         if role == "unit":
             return " If the rows are of one unit, or of one unit after another, set unit=None."
         if role == "choice" and (advice := indicator_advice(list(map(table.column, table.columns)), missing)):
@@ -41,7 +43,7 @@ def _indicators(columns: Sequence[Column]) -> dict[str, np.ndarray]:
 
 def _one_hot(columns: Sequence[Column]) -> bool:
     found = _indicators(columns)
-    return len(found) == len(columns) > 1 and bool((sum(found.values()) == np.int64(1)).all())
+    return len(found) == len(columns) > 1 and bool((np.sum(list(found.values()), axis=0) == 1).all())
 
 
 def indicator_advice(columns: Sequence[Column], stub: str) -> str:

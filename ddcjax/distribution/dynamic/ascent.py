@@ -17,6 +17,8 @@ from ddcjax.distribution.dynamic.subspace import (
 from ddcjax.distribution.dynamic.system import Evaluation, Vector
 from ddcjax.distribution.search import CONVERGED, SLACK, STALLED
 
+#: A bound uses this share of delta, so that rounding leaves its certificate inside.
+USED = 1 - 1e-5
 _FIRST_LEVEL = 2e-3
 _GROWTH = 2.5
 _MAX_STEPS = 150
@@ -55,8 +57,7 @@ def _take(
         found = system.restore(guess, slopes)
     if found is None or found.divergence > level * (1 + 5e-7) + 1e-12:
         return None
-    params = found.position[: system.n_params]
-    return found if np.all((params >= space.lower - 1e-10) & (params <= space.upper + 1e-10)) else None
+    return found if space.holds(found.position[: system.n_params]) else None
 
 
 def maximise_target(
@@ -67,8 +68,7 @@ def maximise_target(
     The stages below delta do not depend on it. So new ones are added to the list, and an ascent that takes up
     the last of them ends exactly where one from the start would.
     """
-    # A hair inside, so that rounding leaves the certificate within delta.
-    limit = delta * (1 - 1e-5)
+    limit = USED * delta
     here, level, taken, radius, last, idle, central = [each for each in stages if each.level < limit][-1]
     here, settled = here._replace(status=STALLED), True
     for steps in range(taken, _MAX_STEPS):

@@ -13,16 +13,19 @@ import scipy.linalg
 from ddcjax.distribution.divergences import Divergence
 from ddcjax.distribution.dynamic.economy import Economy, Estimand
 from ddcjax.distribution.dynamic.integrals import Integrand
-from ddcjax.distribution.dynamic.lines import base_covariance, build_lines
+from ddcjax.distribution.dynamic.lines import Lines, base_covariance, build_lines
 from ddcjax.distribution.dynamic.shape import build_shape
+from ddcjax.distribution.dynamic.subspace import Feasible
 from ddcjax.distribution.dynamic.system import Matrix, System, Vector
+from ddcjax.dynamic.shocks import Shocks
 from ddcjax.dynamic.solution import root_and_solution
-from ddcjax.errors import InputError, require_known
+from ddcjax.errors import ConvergenceError, InputError, require_known
 from ddcjax.runtime.packing import Packing, as_count, as_numbers
 from ddcjax.runtime.tracing import stamp
 
 # The Jacobian is dense, with about three times this many rows and columns.
 _MOST_GAPS = 2500
+_DRAWS, _MOST_DRAWS = 2**13, 2**26
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Options:
     scrambles: int | None = None
     seed: int = 0
     covariance: str | None = None
+    draws: int | None = None
+    starts: int = 1
 
     def __post_init__(self) -> None:
         require_known(self.form, ("full", "mpec"), "form")
@@ -47,6 +52,16 @@ class Options:
         scrambles = as_count(8 if self.scrambles is None else self.scrambles, "scrambles", least=0)
         object.__setattr__(self, "scrambles", scrambles)
         as_count(self.seed, "seed", least=0)
+        as_count(self.starts, "starts")
+        if self.draws is not None and as_count(self.draws, "draws", least=64) > _MOST_DRAWS:
+            raise InputError(f"draws may be at most {_MOST_DRAWS:,}, not {self.draws:,}.")
+
+    def lines(self, shocks: Shocks, actions: int, scramble: int = 0) -> Lines:
+        """The rule of integration, or an independent one."""
+        draws = self.draws or (round(_DRAWS * self.resolution) if actions > 3 else None)
+        return build_lines(
+            shocks, actions, self.resolution, (self.seed, scramble) if scramble else self.seed, draws
+        )
 
 
 def _independent(information: Matrix, candidates: np.ndarray) -> np.ndarray:
@@ -78,9 +93,16 @@ def _check_regimes(estimand: Estimand) -> Any:
 
 
 def assemble(
-    estimand: Estimand, estimated: Packing, divergence: Divergence, options: Options
-) -> tuple[System, Vector]:
-    """The system that matches the model's own choice probabilities at the estimate, and a start for it."""
+    estimand: Estimand,
+    estimated: Packing,
+    divergence: Divergence,
+    options: Options,
+    like: System | None = None,
+) -> Feasible:
+    """The system that matches the model's own choice probabilities at the estimate, solved there.
+
+    It matches the same choices as a system that it is `like`, however rare they have become.
+    """
     model, actions = estimand.model, len(estimand.model.actions)
     shocks, available = model.shocks.bind(estimand.params), _check_regimes(estimand)
     covariance = base_covariance(shocks, actions)
@@ -92,10 +114,11 @@ def assemble(
     values = np.concatenate(roots)
 
     # The likeliest action is the reference, so that its probability is the one left implied.
-    reference = probabilities.argmax(axis=1)
+    reference = probabilities.argmax(axis=1) if like is None else np.asarray(like.economy.open().reference)
     others = np.arange(actions - 1) + (np.arange(actions - 1) >= reference[:, None])
     observed = np.take_along_axis(probabilities, others, axis=1)
-    observed[model.n_states :] = observed[observed < options.least_probability] = np.nan
+    rare = observed < options.least_probability if like is None else np.isnan(like.required[: like.n_gaps])
+    observed[model.n_states :] = observed[rare.reshape(observed.shape)] = np.nan
     if np.isnan(observed).all():
         raise InputError(
             f"No state has two actions with probability of at least {options.least_probability:g}, so there "
@@ -104,9 +127,9 @@ def assemble(
     required = np.concatenate([observed.ravel(), np.full(len(others), np.nan), shape_means])
 
     inputs = np.concatenate([estimated.pack(estimand.params), values])
-    economy = Economy(estimand, reference, others, available, estimated)
+    economy = Economy(estimand, reference, others, available, estimated, Packing.of(estimand.params))
     stamped = stamp(economy, lambda each, x, means: (each.choices(x), each.value(x, means)), inputs, required)
-    lines = build_lines(shocks, actions, options.resolution, options.seed)
+    lines = options.lines(shocks, actions)
     integrand = Integrand(lines, shape, divergence, jnp.asarray(others), jnp.asarray(available))
     candidates = np.flatnonzero(np.isfinite(required))
     system = System(
@@ -117,4 +140,10 @@ def assemble(
         return np.concatenate([inputs[: estimated.size], np.zeros(len(required) + len(matched)), values])
 
     matched = _independent(system.information(start(candidates))[1][:-1], candidates)
-    return dataclasses.replace(system, matched=matched), start(matched)
+    system = dataclasses.replace(system, matched=matched)
+    if (point := system.restore(start(matched), None)) is None:
+        raise ConvergenceError(
+            "The quadrature cannot reproduce the choice probabilities at the estimate. Raise resolution, or "
+            "raise least_probability to leave out the rarest choices."
+        )
+    return Feasible(system, point, system.linearise(point))

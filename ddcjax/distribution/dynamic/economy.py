@@ -4,6 +4,7 @@ Only `under_base` knows the distribution of the shocks. A *regime* is the baseli
 Its value function is held as a root of its model's equations is.
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddcjax.dynamic.counterfactual import Scenario, Target
+from ddcjax.dynamic.counterfactual import ChoiceProbability, Scenario, Target
 from ddcjax.dynamic.model import Model
 from ddcjax.runtime.compilation.compiling import compiled
 from ddcjax.runtime.packing import Packing, Params
@@ -20,11 +21,22 @@ from ddcjax.runtime.tracing import Function, Stamped
 
 
 class Estimand(eqx.Module):
-    """A model, its parameters at the estimate, and a target."""
+    """A model, its parameters at the estimate, and a target or one `entry` of it."""
 
     model: Model
     params: Params
     target: Target | Function
+    entry: Int[np.ndarray, ""] | None = None
+
+    @property
+    def is_probability(self) -> bool:
+        return isinstance(self.target, ChoiceProbability)
+
+    def at(self, params: Params) -> "Estimand":
+        return dataclasses.replace(self, params=params)
+
+    def _picked(self, value: Array) -> Array:
+        return value if self.entry is None else value.ravel()[self.entry]
 
     def regimes(self, params: Params) -> list[tuple[Model, Params]]:
         """The baseline, and then each counterfactual that differs from it."""
@@ -35,12 +47,11 @@ class Estimand(eqx.Module):
     def evaluate(self, scenarios: list[Any]) -> Array:
         """The target, from one scenario for each regime."""
         if isinstance(self.target, Function):
-            return jnp.asarray(self.target(scenarios[0].params), float)
+            return self._picked(jnp.asarray(self.target(scenarios[0].params), float))
         changed = iter(scenarios[1:])
         needs = self.target.needs()
-        return self.target.evaluate(
-            *(scenarios[0] if each.changes_nothing else next(changed) for each in needs)
-        )
+        given = (scenarios[0] if each.changes_nothing else next(changed) for each in needs)
+        return self._picked(self.target.evaluate(*given))
 
     def under_base(self, params: Params) -> Array:
         """The target under the model's own shocks."""
@@ -51,17 +62,25 @@ class Estimand(eqx.Module):
         """The target at the estimate, from the programs that `solve` has already compiled."""
         if isinstance(self.target, Function):
             return self.evaluate([Scenario(self.model, self.params, jnp.zeros(0))])
-        return self.target(self.model, self.params)
+        return self._picked(self.target(self.model, self.params))
 
 
 class Economy(eqx.Module):
-    """The regimes' states, one after another. `inputs` are the `estimated` parameters, then the values."""
+    """The regimes' states, one after another. `inputs` are the `estimated` parameters, then the values.
+
+    `packing` lays out all the parameters at the estimate, with the estimated ones first.
+    """
 
     estimand: Estimand
-    reference: Int[Array, " choices"]
-    others: Int[Array, "choices others"]
+    reference: Int[np.ndarray, " choices"]
+    others: Int[np.ndarray, "choices others"]
     available: Bool[Array, "choices actions"]
     estimated: Packing = eqx.field(static=True)
+    packing: Packing = eqx.field(static=True)
+
+    def at(self, estimate: Float[Array | np.ndarray, " params"]) -> "Economy":
+        """The same economy about another estimate, or with other fixed parameters."""
+        return dataclasses.replace(self, estimand=self.estimand.at(self.packing.unpack(estimate)))
 
     def _regimes(self, inputs: Array) -> list[tuple[Model, Params, Array]]:
         regimes = self.estimand.regimes(

@@ -1,7 +1,8 @@
 """What the public verbs call when they are given a fitted dynamic model."""
 
+import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Unpack
+from typing import Any, ClassVar, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +13,34 @@ from ddcjax.distribution.divergences import Divergence, DivergenceLike, as_diver
 from ddcjax.distribution.dynamic.ascent import move_to
 from ddcjax.distribution.dynamic.assembly import Options, assemble
 from ddcjax.distribution.dynamic.economy import Estimand
-from ddcjax.distribution.dynamic.search import DynamicSearch
-from ddcjax.distribution.dynamic.subspace import Feasible, SearchSpace
+from ddcjax.distribution.dynamic.lanes import FitSearch
+from ddcjax.distribution.dynamic.subspace import SearchSpace
 from ddcjax.distribution.options import FitOptions, shows_options
-from ddcjax.dynamic.counterfactual import ChoiceProbability, Target
+from ddcjax.dynamic.counterfactual import Target
 from ddcjax.dynamic.model import Model
 from ddcjax.errors import ConvergenceError, InputError, require_known
 from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.runtime.packing import Packing, as_params, plain
 from ddcjax.runtime.tracing import Function, digest
+
+
+class _Entry(NamedTuple):
+    target: Any
+    position: int
+
+
+def _of_params(target: Any) -> Function:
+    function = Function((lambda _: 0.0) if target is None else target, "The target")
+    try:
+        inspect.signature(function.wrapped).bind({})
+    except TypeError:
+        raise InputError(
+            "A function that is bounded for a fit takes one argument, the parameters. For one of the solutions "
+            "too, use a target of a Counterfactual."
+        ) from None
+    except ValueError:  # A built-in function may have no signature.
+        pass
+    return function
 
 
 def _estimand(fit: Fit, target: Any) -> Estimand:
@@ -33,17 +53,31 @@ def _estimand(fit: Fit, target: Any) -> Estimand:
             f"Bounds need the fit of one dynamic model, such as that of NFXP, not of {fit.estimator}. "
             "For any other model, write its moments in a MomentModel."
         )
-    params = as_params(fit.all_params, "the fit's parameters")
+    given, layout = fit.all_params, fit.layout
+    params = as_params(
+        {name: given[name] for name in (*layout.free.names, *layout.fixed.names)}, "the fit's parameters"
+    )
+    target, entry = (
+        (target.target, np.array(target.position)) if isinstance(target, _Entry) else (target, None)
+    )
     if isinstance(target, str):
         require_known(target, params, "parameter")
         name = target
-        return Estimand(model, params, Function(lambda each: each[name], "The target"))
+        return Estimand(model, params, Function(lambda each: each[name], "The target"), entry)
     if isinstance(target, Target):
         target.check(model, params)
         for change in target.needs():
             change.check(model, params)
-        return Estimand(model, params, target)
-    return Estimand(model, params, Function((lambda _: 0.0) if target is None else target, "The target"))
+        return Estimand(model, params, target, entry)
+    return Estimand(model, params, _of_params(target), entry)
+
+
+def target_entries(fit: Fit, target: Any) -> tuple[tuple[int, ...], list[Any]]:
+    """The shape of a target, and a target of one number for each of its entries. They share their programs."""
+    value = np.asarray(_estimand(fit, target).exactly())
+    return (
+        ((), [target]) if value.size == 1 else (value.shape, [_Entry(target, at) for at in range(value.size)])
+    )
 
 
 def _at_estimate(estimand: Estimand) -> float:
@@ -85,14 +119,7 @@ def _moving(estimand: Estimand, estimated: Packing, hold: Any) -> np.ndarray:
     return np.asarray(estimated.pack(flags)) > 0
 
 
-def _covariance(fit: Fit, kind: str | None) -> np.ndarray | None:
-    covariance = np.asarray(fit.covariance(kind))
-    return covariance if np.isfinite(covariance).all() else None
-
-
-def prepare(
-    fit: Fit, target: Any, divergence: Divergence, *, hold: Any = (), **options: Any
-) -> DynamicSearch:
+def prepare(fit: Fit, target: Any, divergence: Divergence, *, hold: Any = (), **options: Any) -> FitSearch:
     """The search for the bounds on `target`. `options` are the fields of `Options`."""
     for name in options:
         require_known(name, FitOptions.__annotations__, "option for a dynamic model")
@@ -100,25 +127,27 @@ def prepare(
     estimated = Packing.of({name: fit.params[name] for name in fit.names})
     moving = _moving(estimand, estimated, hold)
     value = _at_estimate(estimand)
-    if chosen.form == "mpec" and not moving.any() and not isinstance(target, ChoiceProbability):
+    if chosen.form == "mpec" and not moving.any() and not estimand.is_probability:
         raise InputError(
             "With every parameter held, the MPEC form has only the base distribution to offer. Use form='full'."
         )
     if divergence.name == "kl" and not estimand.model.shocks.light_tails:
         warn_kl_invalid("the value functions are unbounded in Gumbel shocks")
 
-    system, position = assemble(estimand, estimated, divergence, chosen)
-    if (point := system.restore(position, None)) is None:
-        raise ConvergenceError(
-            "The quadrature cannot reproduce the choice probabilities at the estimate. Raise resolution, or "
-            "raise least_probability to leave out the rarest choices."
-        )
-    origin = Feasible(system, point, system.linearise(point))
-    fingerprint = system.economy.fingerprint(digest(fit.fingerprint, moving, divergence.name, repr(chosen)))
-    covariance = _covariance(fit, chosen.covariance)
+    origin = assemble(estimand, estimated, divergence, chosen)
+    inputs = digest(fit.fingerprint, moving, divergence.name, repr(chosen))
     space = SearchSpace(moving, np.asarray(fit.settings.lower), np.asarray(fit.settings.upper))
-    return DynamicSearch(
-        estimand, estimated, space, covariance, chosen, origin, value, divergence, fingerprint
+    fit.error_kind(chosen.covariance)
+    return FitSearch(
+        estimand,
+        estimated,
+        space,
+        fit,
+        chosen,
+        origin,
+        value,
+        divergence,
+        origin.system.economy.fingerprint(inputs),
     )
 
 
@@ -169,7 +198,7 @@ def implied_distribution(
             "No distribution was found that fits the choice probabilities at these parameters, and none may "
             "exist. Try values nearer the estimate."
         )
-    bound = search.describe(found, 1)
+    bound = search.describe(found, 1).with_points()
     return ImpliedDistribution(
         delta=bound.divergence_used,
         side="implied",

@@ -6,7 +6,9 @@ is best, each choice's surplus max(gap + shock), and the shape terms (one, the s
 Multipliers y on the features g give the density ratio φ*′(y′g), the least costly way to move their means.
 """
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,11 +20,16 @@ from ddcjax.distribution.divergences import Divergence, Power
 from ddcjax.distribution.dynamic.lines import Lines
 from ddcjax.distribution.dynamic.shape import Shape
 from ddcjax.runtime.compilation.compiling import compiled
+from ddcjax.runtime.parallel.devices import power_of_two, room
 
+#: The most lines on which a Jacobian is taken.
+FEW_LINES = 512
 # Far enough that an unavailable action is best nowhere on any line.
 _NEVER = -1e6
 # The number of floats in one block of a Jacobian's tangents.
 _BLOCK = 4_000_000
+# A block of lines has a table this many times the size that suits a device's loops.
+_TABLES = 16
 # The width over which a steep power's density ratio is rounded off as it reaches zero.
 _ROUNDING = 0.05
 
@@ -35,6 +42,29 @@ class Integrand(eqx.Module):
     divergence: Divergence
     others: Int[Array, "choices others"]
     available: Bool[Array, "choices actions"]
+
+    @property
+    def numbers_per_line(self) -> int:
+        """The size of the table of shape terms at a line's points."""
+        lines, panels = self.lines, len(self.shape.group) * self.others.size + len(self.lines.edges)
+        return panels * lines.order * len(lines.level.nodes) * len(self.shape.average)
+
+    @property
+    def is_large(self) -> bool:
+        return self.lines.count > FEW_LINES
+
+    def thinned(self) -> "Integrand":
+        """The same on few enough lines for a Jacobian."""
+        return self.on(self.lines.first(FEW_LINES)) if self.is_large else self
+
+    def on(self, lines: Lines) -> "Integrand":
+        return dataclasses.replace(self, lines=lines)
+
+    def summed(self, function: Callable[["Integrand"], Any], numbers: int) -> Any:
+        """The sum of `function` over blocks of lines whose table has about this many numbers."""
+        return self.lines.summed(
+            lambda lines: function(self.on(lines)), max(1, numbers // self.numbers_per_line)
+        )
 
     def spread(self, entries: Float[Array, " gaps"]) -> Float[Array, "choices actions"]:
         """One entry per gap, laid out by action with zero for the reference."""
@@ -112,11 +142,9 @@ def _cut(integrand: Integrand, gaps: Array, multipliers: Array) -> _Panels:
 
 def _points(integrand: Integrand, panels: _Panels) -> tuple[Array, Array, Array]:
     """By line and panel: the shape terms of each point, its base weight and its index."""
-    lines = integrand.lines
-    draws, base = lines.points(lines.origins[:, None], panels.edges[:, :-1], panels.edges[:, 1:])
+    draws, base = integrand.lines.points(panels.edges[:, :-1], panels.edges[:, 1:])
     terms = integrand.shape.terms(draws)
-    index = jnp.einsum("lpt,lptn->lpn", panels.coefficients, terms)
-    return terms, base * lines.weights[:, None, None], index
+    return terms, base, jnp.einsum("lpt,lptn->lpn", panels.coefficients, terms)
 
 
 def _panel_sums(integrand: Integrand, panels: _Panels) -> Float[Array, "lines panels sums"]:
@@ -142,20 +170,87 @@ def _collect(integrand: Integrand, gaps: Array, switches: Array, sums: Array) ->
     return jnp.concatenate([chosen.ravel(), surplus, integrand.shape.average @ total[:-1], total[-1:]])
 
 
-@compiled(batch=True)
-def integrate(integrand: Integrand, gaps: Array, multipliers: Array) -> Float[Array, " means"]:
+def means_and_divergence(integrand: Integrand, gaps: Array, multipliers: Array) -> Float[Array, " means"]:
     """The means of the features under the tilted distribution and, last, its divergence."""
-    panels = _cut(integrand, gaps, multipliers)
-    return _collect(integrand, gaps, panels.switches, _panel_sums(integrand, panels))
+
+    def of_block(block: Integrand) -> Array:
+        panels = _cut(block, gaps, multipliers)
+        return _collect(block, gaps, panels.switches, _panel_sums(block, panels))
+
+    return integrand.summed(of_block, _TABLES * room()[0])
+
+
+integrate = compiled(batch=True)(means_and_divergence)
+
+
+def _dual(
+    integrand: Integrand, coefficients: Array, terms: Array, base: Array
+) -> Float[Array, "lines panels"]:
+    """Each panel's part of the dual E φ*(y′g)."""
+    index = jnp.einsum("lpt,lptn->lpn", coefficients, terms)
+    ratio, penalty = integrand.tilt(index)
+    return jnp.sum(base * (ratio * index - penalty), axis=-1)
+
+
+def _by_edges(integrand: Integrand, panels: _Panels) -> Float[Array, "lines edges"]:
+    """The derivative of the dual in each edge: the jump of its integrand there."""
+    # One node in a panel of unit width has the density itself as its weight.
+    draws, base = dataclasses.replace(integrand.lines, order=1).points(panels.edges - 0.5, panels.edges + 0.5)
+    terms = integrand.shape.terms(draws)
+    starts, ends = (_dual(integrand, panels.coefficients, terms[:, at], base[:, at]) for at in np.s_[:-1, 1:])
+    return jnp.pad(ends, ((0, 0), (1, 0))) - jnp.pad(starts, ((0, 0), (0, 1)))
+
+
+def dual_slopes(integrand: Integrand, gaps: Array, multipliers: Array) -> tuple[Array, Float[Array, " gaps"]]:
+    """`means_and_divergence`, and the derivative of the dual in the gaps."""
+
+    def of_block(block: Integrand) -> tuple[Array, Array]:
+        def moved(at: Array) -> tuple[tuple[Array, Array], _Panels]:
+            panels = _cut(block, at, multipliers)
+            return (panels.edges, panels.coefficients[..., 0]), panels
+
+        _, pull, panels = jax.vjp(moved, gaps, has_aux=True)
+        sums = _panel_sums(block, panels)
+        return _collect(block, gaps, panels.switches, sums), pull((_by_edges(block, panels), sums[..., 0]))[0]
+
+    return integrand.summed(of_block, _TABLES * room()[0])
+
+
+@compiled(batch=True, products=True)
+def dual_curvature(integrand: Integrand, gaps: Array, multipliers: Array) -> Float[Array, "gaps gaps"]:
+    """The second derivative of the dual in the gaps. They move a panel's ends and its constant, linearly."""
+
+    def of_block(block: Integrand) -> Array:
+        panels = _cut(block, gaps, multipliers)
+
+        def moved(at: Array) -> Array:
+            edges, coefficients, _ = _cut(block, at, multipliers)
+            return jnp.stack([edges[:, :-1], edges[:, 1:], coefficients[..., 0]])
+
+        def dual(local: Array) -> Array:
+            draws, base = block.lines.points(*local[:2])
+            return _dual(
+                block, panels.coefficients.at[..., 0].set(local[2]), block.shape.terms(draws), base
+            ).sum()
+
+        local, along = moved(gaps), jax.jacfwd(moved)(gaps)
+        units = jnp.broadcast_to(jnp.eye(3)[..., None, None], (3, *local.shape))
+        second = jax.vmap(lambda unit: jax.jvp(jax.grad(dual), (local,), (unit,))[1])(units)
+        bent = jnp.asarray(sum(second[k][..., None] * along[k] for k in range(3)))
+        return along.reshape(-1, gaps.size).T @ bent.reshape(-1, gaps.size)
+
+    return integrand.summed(of_block, _BLOCK // 64)
 
 
 @compiled(batch=True)
 def integrate_jacobian(integrand: Integrand, gaps: Array, multipliers: Array) -> Float[Array, "means inputs"]:
-    """The derivative of `integrate` in the gaps and then the multipliers.
+    """The derivative of `integrate` in the gaps and then the multipliers."""
+    return integrand.summed(lambda block: _jacobian(block, gaps, multipliers), _BLOCK)
 
-    A panel's sums depend on its two edges and its coefficients alone. Those few derivatives are taken
-    once, so the cost of each column does not grow with the number of points in a panel.
-    """
+
+def _jacobian(integrand: Integrand, gaps: Array, multipliers: Array) -> Float[Array, "means inputs"]:
+    # A panel's sums depend on its two edges and its coefficients alone. Those few derivatives are taken
+    # once, so the cost of each column does not grow with the number of points in a panel.
     panels = _cut(integrand, gaps, multipliers)
     terms, base, index = _points(integrand, panels)
     of_ratio, of_penalty = (each[:, :, None] for each in jax.jvp(integrand.tilt, (index,), (base,))[1])
@@ -202,8 +297,12 @@ def weighted_points(
     integrand: Integrand, gaps: np.ndarray, multipliers: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """The draws, base weights and tilted weights behind `integrate`, copied over the symmetries."""
-    draws, base, weights = map(np.asarray, _tilted(integrand, gaps, multipliers))
-    group, kept = np.asarray(integrand.shape.group), base > 0
+    lines, size = integrand.lines, power_of_two(_BLOCK // integrand.numbers_per_line)
+    own = [np.asarray(each) for each in (lines.origins, lines.offsets, lines.weights)]
+    blocks = (lines.with_lines(*(each[at : at + size] for each in own)) for at in range(0, lines.count, size))
+    parts = [jax.device_get(_tilted(integrand.on(block), gaps, multipliers)) for block in blocks]
+    draws, base, weights = map(np.concatenate, zip(*parts, strict=True))
+    group, kept, base = np.asarray(integrand.shape.group), base > 0, base / base.sum()
     copies = np.concatenate([draws[kept] @ each.T for each in group])
     return (
         copies,

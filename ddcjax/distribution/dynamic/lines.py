@@ -3,23 +3,30 @@
 Shocks split into their differences, which decide choices, and a common level, which does not. The
 differences are covered by parallel lines (one line if there are two actions). Each line is cut into
 panels at the thresholds, so the integrals move smoothly with the values and nothing is smoothed.
+With many actions the lines are weighted quasi-random draws, each at a level of its own.
 """
 
 import abc
-from typing import Self
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Float
 
 from ddcjax.dynamic.shocks import Gumbel, Normal, Shocks
 from ddcjax.errors import InputError
+from ddcjax.runtime.parallel.devices import power_of_two
+from ddcjax_kernels.dual.draws import sum_blocks
 
 
 class Level(eqx.Module):
-    """BranchPoints for the common level of the shocks, given their differences."""
+    """Nodes for the common level of the shocks, given their differences."""
 
     nodes: Float[Array, " levels"]
     weights: Float[Array, " levels"]
@@ -65,27 +72,58 @@ class NormalLevel(Level):
 
 
 class Lines(eqx.Module):
-    """The differences `origins[line] + position * direction`, with fixed panel `edges` in the position."""
+    """The differences `origins[line] + position * direction`, with fixed panel `edges` in the position.
+
+    Each line adds its own `offsets` to the level.
+    """
 
     origins: Float[Array, "lines actions"]
-    direction: Float[Array, " actions"]
+    offsets: Float[Array, " lines"]
     weights: Float[Array, " lines"]
+    direction: Float[Array, " actions"]
     edges: Float[Array, " edges"]
     level: Level
     order: int = eqx.field(static=True)
 
+    @property
+    def count(self) -> int:
+        return len(self.weights)
+
+    def with_lines(self, origins: Any, offsets: Any, weights: Any) -> "Lines":
+        return dataclasses.replace(self, origins=origins, offsets=offsets, weights=weights)
+
+    def first(self, count: int) -> "Lines":
+        """A smaller rule of the same kind, if these lines are draws."""
+        return self.with_lines(
+            self.origins[:count], self.offsets[:count], self.weights[:count] * (self.count / count)
+        )
+
     def points(
-        self, origin: Float[Array, "... actions"], start: Float[Array, "..."], end: Float[Array, "..."]
-    ) -> tuple[Float[Array, "... actions points"], Float[Array, "... points"]]:
-        """Gauss-Legendre points between two positions on a line, weighted by the base density."""
+        self, start: Float[Array, "#lines panels"], end: Float[Array, "#lines panels"]
+    ) -> tuple[Float[Array, "lines panels actions points"], Float[Array, "lines panels points"]]:
+        """Gauss-Legendre points between positions on each line, and their weights under the base distribution."""
         nodes, weights = np.polynomial.legendre.leggauss(self.order)
         half = (end - start)[..., None] / 2
         position = start[..., None] + half * (1 + nodes)
-        differences = origin[..., None, :] + position[..., None] * self.direction
+        differences = self.origins[:, None, None] + position[..., None] * self.direction
         log_density, level = self.level.locate(differences)
+        level += self.offsets[:, None, None]
         draws = (differences + level[..., None]).mT[..., None] + self.level.nodes
         base = (half * weights * jnp.exp(log_density))[..., None] * self.level.weights
-        return draws.reshape(*draws.shape[:-2], -1), base.reshape(*base.shape[:-2], -1)
+        return (
+            draws.reshape(*draws.shape[:-2], -1),
+            base.reshape(*base.shape[:-2], -1) * self.weights[:, None, None],
+        )
+
+    def summed(self, function: Callable[["Lines"], Any], most: int) -> Any:
+        """The sum of `function` over blocks of at most this many lines, of which one is held at a time."""
+        if self.count <= most:
+            return function(self)
+        size = math.gcd(self.count, power_of_two(most))
+        blocks = (
+            each.reshape(1, -1, size, *each.shape[1:]) for each in (self.origins, self.offsets, self.weights)
+        )
+        return sum_blocks(lambda *block: function(self.with_lines(*block)), *blocks)
 
 
 def base_covariance(shocks: Shocks, actions: int) -> Float[np.ndarray, "actions actions"]:
@@ -104,51 +142,75 @@ def _across(dimension: int, count: int, generator: np.random.Generator) -> tuple
     """Where the lines lie, in standard deviations, and the volume that each stands for."""
     if dimension == 0:
         return np.zeros((1, 0)), np.ones(1)
-    if dimension == 1:
-        steps = (2 * (np.arange(count) + generator.uniform()) / count - 1) * 2.8
-        return np.sinh(steps)[:, None], np.cosh(steps)
+    steps = (2 * (np.arange(count) + generator.uniform()) / count - 1) * 2.8
+    return np.sinh(steps)[:, None], np.cosh(steps)
+
+
+def _drawn(dimension: int, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """As `_across`, from Sobol's sequence. The draws are logistic, so that they reach into the tails."""
     from scipy.stats import qmc
 
-    uniform = qmc.Sobol(dimension, seed=generator).random_base2(int(np.ceil(np.log2(count))))
+    uniform = qmc.Sobol(dimension, seed=generator).random_base2(math.ceil(math.log2(count)))
     uniform = np.clip(uniform, 1e-9, 1 - 1e-9)
     return 0.75 * np.log(uniform / (1 - uniform)), 1 / np.prod(uniform * (1 - uniform), axis=1)
 
 
+def _drawn_levels(
+    gumbel: bool, covariance: np.ndarray, scores: np.ndarray
+) -> tuple[Level, np.ndarray, np.ndarray]:
+    """A level of one node, the offsets that lie at these standard scores, and their densities."""
+    node, actions = (jnp.zeros(1), jnp.ones(1)), len(covariance)
+    if gumbel:
+        level = np.sqrt(scipy.special.polygamma(1, actions)) * scores - scipy.special.digamma(actions)
+        return GumbelLevel(*node), level - np.euler_gamma, np.exp(-actions * level - np.exp(-level))
+    precision = np.linalg.inv(covariance)
+    return (
+        NormalLevel(*node, jnp.asarray(precision)),
+        scores / np.sqrt(precision.sum()),
+        np.exp(-(scores**2) / 2),
+    )
+
+
 @jax.jit
 def _total_mass(lines: Lines) -> Array:
-    return lines.weights @ lines.points(lines.origins[:, None], lines.edges[:-1], lines.edges[1:])[1].sum(
-        (1, 2)
+    return lines.summed(
+        lambda block: block.points(lines.edges[None, :-1], lines.edges[None, 1:])[1].sum(), 256
     )
 
 
-def build_lines(shocks: Shocks, actions: int, resolution: float, seed: int | tuple[int, ...]) -> Lines:
-    """A randomly shifted rule. Each seed gives an independent one of the same shape."""
+def build_lines(
+    shocks: Shocks, actions: int, resolution: float, seed: int | tuple[int, ...], draws: int | None = None
+) -> Lines:
+    """A randomly shifted rule, or so many `draws`. Each seed gives an independent one of the same shape."""
     covariance, generator = base_covariance(shocks, actions), np.random.default_rng(seed)
-    panels, levels, count = (
-        max(4, round(resolution * each)) for each in ((48, 24, 1) if actions == 2 else (20, 12, 48))
-    )
-    count *= 4 ** min(max(actions - 3, 0), 2)
+    sizes = (24, 1, 1) if draws else (48, 24, 1) if actions == 2 else (20, 12, 48)
+    panels, levels, count = (max(4, round(resolution * each)) for each in sizes)
 
     contrast = np.eye(actions)[1:] - np.eye(actions)[0]
     root = np.linalg.cholesky(contrast @ covariance @ contrast.T)
     # Unequal slopes make a line cross every boundary between two actions.
     slopes = np.linalg.solve(root, np.arange(1.0, actions))
-    axes = np.linalg.svd(slopes[None])[2][1:] @ root.T
-    across, volumes = _across(actions - 2, count, generator)
-
-    gumbel = type(shocks) is Gumbel
-    level = (
-        GumbelLevel.build(actions, levels, generator.uniform())
-        if gumbel
-        else NormalLevel.build(covariance, levels, generator.uniform())
-    )
+    axes, gumbel = np.linalg.svd(slopes[None])[2][1:] @ root.T, type(shocks) is Gumbel
+    if draws:
+        scores, volumes = _drawn(actions - 1, draws, generator)
+        level, offsets, density = _drawn_levels(gumbel, covariance, scores[:, -1])
+        across, volumes = scores[:, :-1], volumes * density
+    else:
+        across, volumes = _across(actions - 2, count, generator)
+        offsets, shift = np.zeros(len(volumes)), generator.uniform()
+        level = (
+            GumbelLevel.build(actions, levels, shift)
+            if gumbel
+            else NormalLevel.build(covariance, levels, shift)
+        )
     steps = (2 * (np.arange(panels + 1) + generator.uniform() - 0.5) / panels - 1) * (3.8 if gumbel else 2.8)
     lines = Lines(
         origins=jnp.asarray(np.pad(across @ axes, ((0, 0), (1, 0)))),
-        direction=jnp.asarray(np.arange(actions) / np.linalg.norm(slopes)),
+        offsets=jnp.asarray(offsets),
         weights=jnp.asarray(volumes),
+        direction=jnp.asarray(np.arange(actions) / np.linalg.norm(slopes)),
         edges=jnp.asarray(1.5 * np.sinh(steps)),
         level=level,
-        order=4 if actions == 2 else 3,
+        order=2 if draws else 4 if actions == 2 else 3,
     )
-    return eqx.tree_at(lambda each: each.weights, lines, jnp.asarray(volumes / float(_total_mass(lines))))
+    return dataclasses.replace(lines, weights=jnp.asarray(volumes / float(_total_mass(lines))))

@@ -36,6 +36,9 @@ class SearchSpace(NamedTuple):
     #: The only directions in which the tilt may move, or None if it is free.
     tilts: Matrix | None = None
 
+    def holds(self, params: Vector) -> bool:
+        return bool(np.all((params >= self.lower - 1e-10) & (params <= self.upper + 1e-10)))
+
 
 class SubspaceModel(NamedTuple):
     """The divergence and the signed target, to second order in the columns of `basis`."""

@@ -55,6 +55,8 @@ class Slopes(NamedTuple):
     #: The derivative of the means in the multipliers: the metric on tilts.
     information: Matrix
     target_by_means: Vector
+    #: The derivative of the outputs in the gaps.
+    by_gaps: Matrix
 
     def solve(self, residuals: np.ndarray) -> np.ndarray:
         """The change of position that offsets `residuals` and leaves the free entries alone."""
@@ -81,6 +83,8 @@ class System:
     required: Float[np.ndarray, " features"]
     margins: Float[np.ndarray, " features"]
     barrier: float = 1.0
+    #: Weights on the gaps, to take the place of the economy's target.
+    aim: Vector | None = None
 
     @cached_property
     def margin(self) -> Vector:
@@ -132,7 +136,9 @@ class System:
         means, divergence = integrals[:-1], integrals[-1:]
         deviations, _, cost = self._deviations(position)
         residuals = (means - self.required)[self.matched] + deviations, means[self.surpluses] + bellman
-        outputs = np.concatenate([*residuals, divergence + cost, [float(value(self.economy, inputs, means))]])
+        target = float(value(self.economy, inputs, means))
+        target = target if self.aim is None else 0 * target + self.aim @ gaps
+        outputs = np.concatenate([*residuals, divergence + cost, [target]])
         return Evaluation(position, means, outputs)
 
     def error(self, point: Evaluation) -> float:
@@ -144,7 +150,7 @@ class System:
         """The derivatives of the means and the divergence in the gaps, and in the multipliers."""
         inputs, whole = self.unpack(position)
         gaps = self.choices(inputs)[0]
-        jacobian = np.asarray(integrate_jacobian(self.integrand, gaps, whole))
+        jacobian = np.asarray(integrate_jacobian(self.integrand.thinned(), gaps, whole))
         return jacobian[:, : self.n_gaps], jacobian[:, self.n_gaps :]
 
     def means_by_inputs(self, position: Vector) -> Matrix:
@@ -163,11 +169,15 @@ class System:
             np.asarray, derivatives(self.economy, inputs, point.means)
         )
 
+        if self.aim is not None:
+            target_by_inputs, target_by_means = self.aim @ of_choices[: self.n_gaps], 0 * target_by_means
+
         def outputs(of_means: Matrix) -> Matrix:
             rows = of_means[self.matched], of_means[self.surpluses], of_means[-1]
             return np.vstack([*rows, target_by_means @ of_means[:-1]])
 
-        by_inputs, by_tilt = outputs(by_gaps) @ of_choices[: self.n_gaps], outputs(by_whole)
+        by_gaps, by_tilt = outputs(by_gaps), outputs(by_whole)
+        by_inputs = by_gaps @ of_choices[: self.n_gaps]
         by_inputs[count:-2] += of_choices[self.n_gaps :]
         by_inputs[-1] += target_by_inputs
         by_multipliers, slope = by_tilt[:, self.matched], self._deviations(point.position)[1]
@@ -178,7 +188,7 @@ class System:
         # LAPACK's own routine, because a singular matrix is an ordinary failed step and needs no warning.
         factors = scipy.linalg.lapack.dgetrf(jacobian[:-2, self.n_free :])[:2]
         adjoints = scipy.linalg.lu_solve(factors, jacobian[-2:, self.n_free :].T, trans=1, check_finite=False)
-        return Slopes(jacobian, factors, adjoints.T, by_whole[:-1], target_by_means)
+        return Slopes(jacobian, factors, adjoints.T, by_whole[:-1], target_by_means, by_gaps)
 
     def metric(self, point: Evaluation, slopes: Slopes, directions: Matrix) -> Matrix:
         """The inner products of directions, by how far they move the distribution."""

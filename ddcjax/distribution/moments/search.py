@@ -41,6 +41,8 @@ def _no_target(shocks: Any, params: Any) -> float:
 class MomentSearch:
     """The `Search` of a `MomentModel`. `distribution_bounds` describes the options."""
 
+    threaded = False
+
     def __init__(
         self,
         model: MomentModel,
@@ -213,6 +215,17 @@ class MomentSearch:
         other.profile = self.profile.changed(all_limits=limits, start=start)
         other._path, other._optima = {-1: {}, 1: {}}, {-1: {}, 1: {}}
         return other
+
+    def near_optimal_gradients(self, delta: float, side: str, tie: float) -> list[np.ndarray]:
+        raise InputError("For a MomentModel, give tie= to distribution_bounds, whose search keeps the ties.")
+
+    def family(self, axes: Any, delta: np.ndarray) -> Any:
+        raise InputError("grid= and box= need the fit of a dynamic model.")
+
+    def replicates(self, delta: np.ndarray, count: int, seed: int) -> Any:
+        raise InputError(
+            "method='resolve' needs the fit of a dynamic model. Use 'bootstrap' or 'projection'."
+        )
 
     def simulate(self, replicates: int, seed: int) -> np.ndarray:
         assert self.model.covariance is not None

@@ -35,7 +35,7 @@ GROWTH = np.exp(np.diff(LOG_INCOME + polyval(AGES, _FAMILY)))
 
 
 def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """BranchPoints and probabilities for a standard normal variable."""
+    """Nodes and probabilities for a standard normal variable."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
 

@@ -14,7 +14,6 @@ PROBIT = dj.Model(machines.utility, machines.TRANSITIONS, shocks=dj.shocks.Norma
     ("changes", "message"),
     [
         ({"delta": -0.1}, "none negative"),
-        ({"target": SUBSIDY.choice_probability(3)}, "one number"),
         ({"target": SUBSIDY.choice_probability(6, "keep")}, "out of range"),
         ({"target": "rc"}, "Did you mean 'RC'"),
         ({"target": lambda p: jnp.log(-p["RC"])}, "must be finite"),

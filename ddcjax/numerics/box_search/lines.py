@@ -8,36 +8,39 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ddcjax.calibration.box.surface import Evaluations, Places, Surface
+from ddcjax.numerics.box_search.surveys import BoxFunction, Evaluations, Places
 from ddcjax.numerics.cubics import Cubics
 from ddcjax.numerics.roots import bracketed_roots
 
 _ROUNDS, _MOST_GROWTH = 24, 64
-_NARROWEST = 1e-9
 # The share of a target's local variation by which a cubic may miss it.
 _MISS = 0.01
 
 
 def refine_line(
-    surface: Surface, line: Evaluations, columns: Any = slice(None), level: float | None = None
+    surface: BoxFunction,
+    line: Evaluations,
+    columns: Any = slice(None),
+    level: float | None = None,
+    narrowest: float = 1e-9,
 ) -> tuple[Evaluations, Bool[np.ndarray, "intervals columns"]]:
     """Add points to a sorted line until cubics describe these targets and their turning points are solved.
 
     Only turning points that could be extremes are solved; or, given a `level`, that could cross it.
-    Also returns the intervals where a target is still not described.
+    Also returns the intervals where a target is still not described. No interval is cut below `narrowest`.
     """
     noise, most = surface.noise[columns], _MOST_GROWTH * max(len(line.places), 128)
     for rounds_left in range(_ROUNDS, -1, -1):
         at, value, slope = line.places[:, 0], line.value[:, columns], line.slope[:, columns, 0]
         width, rough = np.diff(at), _rough(at, value, slope, noise)
         # The edge of a failed stretch is narrowed too, as a target often runs away there.
-        edge = (np.isnan(value[1:]) != np.isnan(value[:-1])).any(axis=1) & (width > 1e-6)
-        split = (rough.any(axis=1) | edge) & (width > 4 * _NARROWEST)
+        edge = (np.isnan(value[1:]) != np.isnan(value[:-1])).any(axis=1) & (width > max(1e-6, 4 * narrowest))
+        split = (rough.any(axis=1) | edge) & (width > 4 * narrowest)
         quarters = at[:-1][split, None] + width[split, None] * [0.25, 0.5, 0.75]
-        turns = _turning_points(at, value, slope, noise, level)
+        turns = _turning_points(at, value, slope, noise, level, narrowest)
         turns[:, split] = np.nan
         new = np.unique(np.concatenate([quarters.ravel(), turns[np.isfinite(turns)]]))
-        new = new[np.diff(new, prepend=-1) > _NARROWEST]
+        new = new[np.diff(new, prepend=-1) > narrowest]
         if not len(new) or not rounds_left or len(at) + len(new) > most:
             break
         line = line.joined(surface(new[:, None]))
@@ -57,7 +60,12 @@ def _rough(at: np.ndarray, value: np.ndarray, slope: np.ndarray, noise: np.ndarr
 
 
 def _turning_points(
-    at: np.ndarray, value: np.ndarray, slope: np.ndarray, noise: np.ndarray, level: float | None
+    at: np.ndarray,
+    value: np.ndarray,
+    slope: np.ndarray,
+    noise: np.ndarray,
+    level: float | None,
+    narrowest: float,
 ) -> Float[np.ndarray, "2 intervals columns"]:
     cubics, width = Cubics.through(at, value, slope), np.diff(at)[:, None]
     turns = cubics.turns()
@@ -66,12 +74,12 @@ def _turning_points(
         matters = (height + margin >= np.fmax.reduce(value)) | (height - margin <= np.fmin.reduce(value))
     else:
         matters = np.abs(height - level) <= margin
-    matters &= (margin > 1e-3 * noise) & (np.minimum(turns, 1 - turns) * width > 10 * _NARROWEST)
+    matters &= (margin > 1e-3 * noise) & (np.minimum(turns, 1 - turns) * width > 10 * narrowest)
     return np.where(matters, at[:-1, None] + turns * width, np.nan)
 
 
 def crossings(
-    surface: Surface, column: int, level: float, below: Places, above: Places, guess: np.ndarray
+    surface: BoxFunction, column: int, level: float, below: Places, above: Places, guess: np.ndarray
 ) -> tuple[Places, Float[np.ndarray, " points"]]:
     """Solve target(place) = `level` on each segment.
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ddcjax.calibration.box.surface import Evaluations, Places, Surface
 from ddcjax.numerics.bfgs import bfgs_update
+from ddcjax.numerics.box_search.surveys import BoxFunction, Evaluations, Places
 
 _STEPS, _FIRST_STEP = 200, 0.03
 # A search that runs to the end of a branch never settles, and each of its points is a long continuation.
@@ -22,7 +22,9 @@ class LocalExtremes(NamedTuple):
     settled: Bool[np.ndarray, " searches"]
 
 
-def _starts(evaluated: Evaluations, columns: list[int], most: int) -> Int[np.ndarray, "3 searches"]:
+def _starts(
+    evaluated: Evaluations, columns: list[int], most: int, signs: np.ndarray | None
+) -> Int[np.ndarray, "3 searches"]:
     """Row, column and sign of the best points that no neighbour on their uphill side beats."""
     from scipy.spatial import KDTree
 
@@ -31,7 +33,7 @@ def _starts(evaluated: Evaluations, columns: list[int], most: int) -> Int[np.nda
     offsets, starts = evaluated.places[near] - evaluated.places[:, None], []
     for column in columns:
         along = np.einsum("pnb,pb->pn", offsets, evaluated.slope[:, column])
-        for sign in (-1, 1):
+        for sign in (-1, 1) if signs is None else (signs[column],):
             height = sign * evaluated.value[:, column]
             # A higher neighbour on the downhill side belongs to another local maximum.
             beaten = ((height[near] > height[:, None]) & (sign * along >= 0)).any(axis=1)
@@ -48,9 +50,18 @@ def _projected_slope(places: Places, slope: np.ndarray) -> np.ndarray:
     return np.abs(slope * ~_at_bound(places, slope)).max(axis=1)
 
 
-def local_extremes(surface: Surface, evaluated: Evaluations, columns: list[int], most: int) -> LocalExtremes:
-    """Projected BFGS on the exact gradients, from up to `most` points for each target and side."""
-    row, column, sign = _starts(evaluated, columns, most)
+def local_extremes(
+    surface: BoxFunction,
+    evaluated: Evaluations,
+    columns: list[int],
+    most: int,
+    signs: np.ndarray | None = None,
+) -> LocalExtremes:
+    """Projected BFGS on the exact gradients, from up to `most` points for each target and side.
+
+    With `signs`, each target is only maximised (1) or only minimised (-1).
+    """
+    row, column, sign = _starts(evaluated, columns, most, signs)
     places, height = evaluated.places[row], sign * evaluated.value[row, column]
     slope, noise = sign[:, None] * evaluated.slope[row, column], surface.noise[column]
     identity, length = np.eye(surface.dimension), np.ones(len(row))
