@@ -10,6 +10,7 @@ from ddcjax.distribution.confidence import confidence_sets
 from ddcjax.distribution.confidence_results import ConfidenceSets
 from ddcjax.distribution.divergences import Divergence, relative_size
 from ddcjax.distribution.dynamic import ImpliedDistribution, implied_distribution
+from ddcjax.distribution.moments.groups import ByGroup
 from ddcjax.distribution.moments.indicators import Thresholds, chosen, indicator
 from ddcjax.distribution.moments.model import MomentModel
 from ddcjax.distribution.restrictions import Normalisation
@@ -18,6 +19,7 @@ from ddcjax.distribution.results import DistributionBounds
 __all__ = [
     "BoxBounds",
     "BreakdownDelta",
+    "ByGroup",
     "ByTarget",
     "Certificate",
     "ConfidenceSets",

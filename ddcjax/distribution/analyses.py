@@ -18,11 +18,12 @@ from ddcjax.distribution.divergences import DivergenceLike, as_divergence
 from ddcjax.distribution.dynamic import prepare, target_entries
 from ddcjax.distribution.dynamic.assembly import Options
 from ddcjax.distribution.moments.base_fit import BaseFit
+from ddcjax.distribution.moments.family import ModelSearch
 from ddcjax.distribution.moments.model import MomentModel, wrap
 from ddcjax.distribution.moments.outer import fit_base
 from ddcjax.distribution.moments.search import MomentSearch
 from ddcjax.distribution.options import AnyOptions, MomentOptions, shows_options
-from ddcjax.distribution.results import collect_bounds
+from ddcjax.distribution.results import as_sizes, collect_bounds
 from ddcjax.errors import ConvergenceError, InputError, require_known
 from ddcjax.runtime.packing import Packing, as_numbers
 from ddcjax.runtime.storage.writing import as_store_path
@@ -32,7 +33,7 @@ def _search(model: Any, target: Any, divergence: DivergenceLike, options: Mappin
     if isinstance(model, MomentModel):
         for name in options:
             require_known(name, MomentOptions.__annotations__, "option")
-        return MomentSearch(model, target, as_divergence(divergence), **options)
+        return ModelSearch(model, target, as_divergence(divergence), **options)
     return prepare(model, target, as_divergence(divergence), **options)
 
 
@@ -89,7 +90,8 @@ def distribution_bounds(
         target: for a moment model, a function of the shocks and the parameters, whose mean is bounded.
             For a fit, a counterfactual's welfare change or choice probability. It may be an array, or a
             dict of targets.
-        delta: one neighbourhood size or several. Zero is the base distribution.
+        delta: one neighbourhood size or several. Zero is the base distribution. For a moment model, infinity
+            gives the sharp bounds.
         divergence: "hybrid", "kl", "chi2", "L4" (or any power above 1), a function φ or a `Divergence`.
         grid: the values of some fixed parameters. At each point the model is estimated again, and bounded.
         box: (lower, upper) for some fixed parameters, to bound over them and the distribution together.
@@ -101,10 +103,11 @@ def distribution_bounds(
             parameters, only the distribution of least divergence, as the paper does.
         scrambles: how many further sets of points measure the simulation error: 4 by default, or 8 for a fit.
         seed: shifts the points.
+        draws: how many points; for a fit, how many lines. A fit with two or three actions needs none.
+        starts: how many starts each search has. For a moment model, it may be a list of further starting values.
 
     For a moment model only:
-        draws, sequence, spread: choose the points, as in `Shocks.points`.
-        starts: a count, or a list of further starting values.
+        sequence, spread: choose the points, as in `Shocks.points`.
         smoothing: the width of `indicator` during the search.
         tie: local optima this near a bound enter its bootstrap.
 
@@ -116,9 +119,13 @@ def distribution_bounds(
         resolution: multiplies the number of quadrature nodes in each direction.
         covariance: the kind of `fit.covariance` behind the confidence sets. None is the fit's default.
     """
-    sizes = np.atleast_1d(as_numbers(delta, "delta"))
+    sizes = np.atleast_1d(as_sizes(delta))
     if sizes.ndim != 1 or not sizes.size or (sizes < 0).any():
         raise InputError(f"delta must be a number or a list of numbers, none negative, not {delta!r}.")
+    if np.isinf(sizes).any() and not isinstance(model, MomentModel):
+        raise InputError(
+            "delta=inf needs a MomentModel. For a fit, see whether the bounds settle as delta grows."
+        )
     if grid is not None and box is not None:
         raise InputError("Give grid= or box=, not both: a grid reports each point, and a box its extremes.")
     if box is None and points is not None:

@@ -67,7 +67,7 @@ def confidence_sets(
             searches again with each data moment anywhere in a simultaneous confidence band. It is
             conservative, and needs no derivative.
         side: "both"; or "lower" or "upper" for a one-sided set, which covers that bound alone.
-        tie: For the bootstrap of a fit: the derivative is the most extreme over all parameters whose bound
+        tie: For the bootstrap: the derivative is the most extreme over all parameters whose bound
             is within this of the best, the near-optimal set of section 6.2. A larger one narrows the sets.
         store, executor, progress: As in `sweep`, for "resolve".
     """

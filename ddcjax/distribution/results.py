@@ -48,7 +48,8 @@ class DistributionBounds(Result):
     `moment_error[side]` (the worst), `simulation_error[side]`, `size[side]` (how far the base distribution
     misses the moments at the extreme parameters), `params[side][name]`, `price[side]` (the derivative in
     delta) and `starts_at_best[side]` (how many of `starts` reached the bound). `baseline` is the target at
-    delta = 0, and `least_delta` the smallest delta whose set is not empty.
+    delta = 0, and `least_delta` the smallest delta whose set is not empty. For a moment model with every
+    parameter held, `gap[side]` is the most by which any distribution on the same points could widen a bound.
     """
 
     kind: ClassVar[str] = "distribution_bounds"
@@ -68,6 +69,7 @@ class DistributionBounds(Result):
     moment_gradient: dict[str, list[np.ndarray | None]]
     moment_covariance: Float[np.ndarray, "data data"] | None
     price: BySide | None = None
+    gap: BySide | None = None
     starts: int = 1
     starts_at_best: dict[str, np.ndarray] | None = None
     search: Search | None = live()
@@ -133,6 +135,13 @@ class DistributionBounds(Result):
             notes.append(f"Of {self.starts} starts, these many reached each bound: {counts}.")
         if any(np.isinf(self.simulation_error[side]).any() for side in SIDES):
             notes.append("A simulation error of inf: other draws did not fit within delta. Use more draws.")
+        if (
+            self.gap is not None
+            and np.isfinite(gaps := np.array([*self.gap.values()])[:, self.delta > 0]).all()
+            and gaps.size
+        ):
+            proof = f"With the parameters held, the dual proves that no bound on these points is wider by {gaps.max():.1g}."
+            return [*notes, *explanations(self.status), proof]
         return [*notes, *status_notes(self.status)]
 
     def plot(self) -> "Figure":
@@ -159,7 +168,9 @@ class DistributionBounds(Result):
 
 
 def draw_band(axis: "Axes", delta: np.ndarray, lower: Any, upper: Any, label: str, **style: Any) -> None:
-    order = np.argsort(delta)
+    order = np.argsort(delta)[: np.isfinite(delta).sum()]
+    for end in np.append(lower[np.isinf(delta)], upper[np.isinf(delta)]):
+        axis.axhline(end, color="grey", linewidth=0.8, linestyle="--")
     (line,) = axis.plot(delta[order], lower[order], label=label, **style)
     axis.plot(delta[order], upper[order], color=line.get_color(), **style)
     axis.fill_between(delta[order], lower[order], upper[order], color=line.get_color(), alpha=0.1)
@@ -190,12 +201,20 @@ def _stacked_params(bounds: list[Bound]) -> dict[str, np.ndarray]:
     }
 
 
+def as_sizes(given: Any, name: str = "delta") -> np.ndarray:
+    """`as_numbers`, where a number may be infinite."""
+    infinite = np.asarray(given, object) == np.inf
+    return np.where(
+        infinite, np.inf, as_numbers(np.where(infinite, 0, given) if np.any(infinite) else given, name)
+    )
+
+
 def position_of(values: np.ndarray, value: Any, name: str) -> int:
     """Where the user's `value` lies among those at which bounds were computed."""
-    if as_numbers(value, name).ndim or not (close := np.isclose(values, value, rtol=1e-9, atol=0)).any():
+    if as_sizes(value, name).ndim or not (close := np.isclose(values, value, rtol=1e-9, atol=0)).any():
         listed = values.tolist() if len(values) <= 12 else f"the {len(values):,} values that were given"
         raise InputError(f"No bound was computed at {name} = {value!r}, only at {listed}.")
-    return int(np.where(close, np.abs(values - value), np.inf).argmin())
+    return int(np.flatnonzero(values == value if value in values else close)[0])
 
 
 def explanations(status: Mapping[str, Any]) -> list[str]:
@@ -222,14 +241,15 @@ def warn_of_statuses(status: Mapping[str, Any], width: np.ndarray, simulation_er
     if (large := (width > 0) & (error > _LARGE_ERROR * width)).any():
         warn(
             f"The simulation error is up to {np.max(error[large] / width[large]):.0%} of the width between the "
-            "bounds. Compute them again with more draws or, for a dynamic model with two or three actions, a "
-            "higher resolution.",
+            "bounds. Compute them again with more draws or, for a dynamic model with two actions, a higher resolution.",
             ValidityWarning,
         )
 
 
 def collect_bounds(search: Search, delta: np.ndarray) -> DistributionBounds:
     """Run `search` on both sides at each delta, and warn about whatever is not a converged bound."""
+    # Both sides start from the best fit, so it is found before they part.
+    least_delta = float(search.least_delta())
     bounds = dict(
         zip(
             SIDES, on_each_side(lambda side: nested_bounds(search, delta, side), search.threaded), strict=True
@@ -253,7 +273,7 @@ def collect_bounds(search: Search, delta: np.ndarray) -> DistributionBounds:
         upper=by_side("value")["upper"],
         divergence=search.divergence.name,
         baseline=float(search.baseline()),
-        least_delta=float(search.least_delta()),
+        least_delta=least_delta,
         status={side: [bound.status for bound in bounds[side]] for side in SIDES},
         **{field: by_side(field) for field in _DIAGNOSTICS},  # type: ignore[arg-type]
         params={side: _stacked_params(bounds[side]) for side in SIDES},
@@ -267,6 +287,7 @@ def collect_bounds(search: Search, delta: np.ndarray) -> DistributionBounds:
         },
         moment_covariance=search.moment_covariance(),
         price=by_side("price"),
+        gap=by_side("gap"),
         starts=max(each.starts for side in SIDES for each in bounds[side]),
         starts_at_best={side: counts.astype(int) for side, counts in by_side("starts_at_best").items()},
         search=search,

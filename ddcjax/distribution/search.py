@@ -25,6 +25,8 @@ FAILED = "failed"
 #: A batch keeps each status as its position here, so the order is part of a store's format.
 STATUSES = (FAILED, CONVERGED, SLACK, STALLED, EMPTY)
 SOLVED = (CONVERGED, SLACK)
+# A bound is followed between two values of delta that differ by at most this factor.
+_FOLLOWED_RANGE = 100.001
 
 
 class Bound(NamedTuple):
@@ -52,6 +54,8 @@ class Bound(NamedTuple):
     #: How many starts were tried, and how many of them reached this value.
     starts: int = 1
     starts_at_best: int = 1
+    #: How much wider a bound could be on the same points, where a dual proves it.
+    gap: float = np.nan
     #: Gives the draws and both weights, where they are too many to keep in the three fields above.
     points: Callable[[], tuple[np.ndarray, ...]] | None = None
 
@@ -69,6 +73,8 @@ class Search(Protocol):
     fingerprint: str
     #: Whether the two sides may be searched at once.
     threaded: bool
+    #: From this many values of delta, it pays to search at a few and follow the bound between them.
+    follows_from: int
 
     @property
     def one_sided(self) -> Any:
@@ -82,6 +88,9 @@ class Search(Protocol):
 
     def bound(self, delta: float, side: str) -> Bound:
         """The "lower" or "upper" bound at `delta`, which may be zero."""
+
+    def between(self, ends: dict[float, Bound], deltas: np.ndarray, side: str) -> dict[float, Bound]:
+        """The bounds at those of `deltas` to which one optimum leads, from the first of two `ends` to the second."""
 
     def moment_covariance(self) -> Float[np.ndarray, "data data"] | None:
         """The sampling covariance of the data moments, where it is known."""
@@ -103,11 +112,25 @@ def on_each_side(work: Callable[[str], Any], threaded: bool = True) -> list[Any]
     return [ended[span] for span in sorted(ended)]
 
 
+def _followed(search: Search, delta: np.ndarray, side: str) -> dict[float, Bound]:
+    """Among many values of delta: the bounds at a few, and at those that can be followed between them."""
+    delta, found = delta[(delta > search.least_delta()) & np.isfinite(delta)], dict[float, Bound]()
+    while len(delta) >= search.follows_from:
+        last = max(1, int(np.searchsorted(delta, _FOLLOWED_RANGE * delta[0], "right")) - 1)
+        ends = {float(each): found.get(each) or search.bound(float(each), side) for each in delta[[0, last]]}
+        found |= ends
+        if last > 1 and all(each.status == CONVERGED for each in ends.values()):
+            found |= search.between(ends, delta[1:last], side)
+        delta = delta[last:]
+    return found
+
+
 def nested_bounds(search: Search, delta: np.ndarray, side: str) -> list[Bound]:
     """The bounds in order of delta. A point feasible at one delta is feasible at every larger one."""
     sign, found, best = 1 if side == "upper" else -1, {}, None
+    followed = _followed(search, np.unique(delta), side)
     for each in np.unique(delta):
-        bound = search.bound(float(each), side)
+        bound = followed.get(each) or search.bound(float(each), side)
         if best is not None and not sign * bound.value >= sign * best.value:
             # A search that ends well inside the last bound has missed the optimum.
             noise = np.nan_to_num(best.simulation_error, posinf=0.0)

@@ -127,8 +127,8 @@ def one_step(fit: Fit, free: str | Sequence[str], *, errors: str | None = None) 
             float(step[last] @ precision @ step[last]), extra.size, "Lagrange multiplier test"
         )
     fingerprint = digest(fit.fingerprint, "one step", names, *[remark] * bool(remark))
-    moved, before, errors = map(both.unpack, (start + step, start, deviations))
-    return OneStep(moved, before, errors, test, remark, fingerprint=fingerprint)
+    moved, before, spread = map(both.unpack, (start + step, start, deviations))
+    return OneStep(moved, before, spread, test, remark, fingerprint=fingerprint)
 
 
 def _gauss_newton(fit: Fit, freed: list[int], both: Packing) -> _Step:

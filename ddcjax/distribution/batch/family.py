@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ddcjax.distribution.search import FAILED, SIDES, STATUSES, Bound, Search, nested_bounds
 from ddcjax.errors import ConvergenceError
@@ -86,25 +86,38 @@ class Family(abc.ABC):
         """Every bound at these points, laid out as by `blank`. "searched" marks those that took a search."""
         found = self.blank(len(points))
         for row, point in enumerate(points):
-            self.search_into(found, row, point, np.ones((len(self.delta), len(SIDES)), bool))
+            self.search_into(found, row, self.search_if_any(point), self.everywhere)
         return found
 
-    def search_into(self, found: Arrays, row: int, point: Point, wanted: np.ndarray) -> None:
-        """Search for the `wanted` (deltas, sides) at one point, and put them in this row of `found`."""
+    @property
+    def everywhere(self) -> Bool[np.ndarray, "deltas sides"]:
+        return np.ones((len(self.delta), len(SIDES)), bool)
+
+    def search_if_any(self, point: Point) -> Any:
         try:
-            search = self.search_at(point)
+            return self.search_at(point)
         except ConvergenceError:
+            return None
+
+    def search_into(
+        self, found: Arrays, row: int, search: Search | None, wanted: Bool[np.ndarray, "deltas sides"]
+    ) -> None:
+        """Search for the `wanted` bounds at one point, and put them in this row of `found`."""
+        if search is None:
             return
         found["baseline"][row] = search.baseline()
         for column, side in enumerate(SIDES):
             (sizes,) = np.nonzero(wanted[:, column])
             for size, bound in zip(sizes, nested_bounds(search, self.delta[sizes], side), strict=True):
-                at = row, size, column
-                for name in NUMBERS:
-                    found[name][at] = getattr(bound, name)
-                found["status"][at], found["searched"][at] = STATUSES.index(bound.status), True
-                found["derivative"][at] = np.nan if bound.derivative is None else bound.derivative
-                found["params"][at] = self.params.pack(bound.params) if bound.params else np.nan
+                self.put(found, (row, size, column), bound)
+                found["searched"][row, size, column] = True
+
+    def put(self, found: Arrays, at: tuple[int, int, int], bound: Bound) -> None:
+        for name in NUMBERS:
+            found[name][at] = getattr(bound, name)
+        found["status"][at] = STATUSES.index(bound.status)
+        found["derivative"][at] = np.nan if bound.derivative is None else bound.derivative
+        found["params"][at] = self.params.pack(bound.params) if bound.params else np.nan
 
 
 class Batched(Search, Protocol):
@@ -144,6 +157,12 @@ def by_side(array: np.ndarray, axis: int = -1) -> dict[str, np.ndarray]:
 
 def status_names(codes: np.ndarray) -> dict[str, np.ndarray]:
     return by_side(np.array(STATUSES)[codes])
+
+
+def symmetric_root(covariance: np.ndarray) -> np.ndarray:
+    """This root is the same on every machine, as the signs of eigenvectors are not."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
 def normal_points(count: int, dimension: int, seed: int) -> Points:

@@ -139,11 +139,13 @@ def assemble(
     def start(matched: np.ndarray) -> Vector:
         return np.concatenate([inputs[: estimated.size], np.zeros(len(required) + len(matched)), values])
 
-    matched = _independent(system.information(start(candidates))[1][:-1], candidates)
+    information = system.information(start(candidates))
+    matched = _independent(information[1][:-1], candidates)
     system = dataclasses.replace(system, matched=matched)
-    if (point := system.restore(start(matched), None)) is None:
+    slopes = system.linearise(system.evaluate(start(matched)), information)
+    if (point := system.restore(start(matched), slopes)) is None:
         raise ConvergenceError(
-            "The quadrature cannot reproduce the choice probabilities at the estimate. Raise resolution, or "
+            "The quadrature cannot reproduce the choice probabilities at the estimate. Raise resolution or draws, or "
             "raise least_probability to leave out the rarest choices."
         )
-    return Feasible(system, point, system.linearise(point))
+    return Feasible(system, point, slopes if integrand.is_large else system.linearise(point))

@@ -123,7 +123,11 @@ class Conditions(eqx.Module):
     def findings(self, unknowns: Unknowns, lane: Lane, rules: Lines | None) -> Findings:
         """What holds at a root. The simulation error is the Lagrangian's change under each of the other `rules`."""
         (inputs, multipliers, _), (totals, by_gaps) = self.split(unknowns), self._integrals(unknowns, lane)
-        parts, gaps, error = self._parts(unknowns, lane, totals, by_gaps), self.gaps(unknowns, lane), jnp.nan
+        parts, gaps, error = (
+            self._parts(unknowns, lane, totals, by_gaps),
+            self.gaps(unknowns, lane),
+            jnp.array(jnp.nan),
+        )
         if rules is not None:
             others = jax.lax.map(
                 lambda each: means_and_divergence(self.integrand.on(each), gaps, multipliers), rules
@@ -137,7 +141,7 @@ class Conditions(eqx.Module):
             1 / parts.tilt,
             totals[-1],
             jnp.maximum(jnp.nanmax(jnp.abs(totals[:-1] - lane.required)), jnp.abs(bellman).max()),
-            jnp.asarray(error),
+            error,
             direct_gradient(
                 self.economy.open(), lane.estimate, inputs, totals[:-1], parts.on_choices / parts.tilt
             ),

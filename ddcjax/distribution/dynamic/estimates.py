@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ddcjax.distribution.batch.family import Point, Points
+from ddcjax.distribution.batch.family import Point, Points, symmetric_root
 from ddcjax.errors import ValidityWarning, warn
 from ddcjax.estimation.batch.anchors import find_anchors
 from ddcjax.estimation.batch.continuation import Continuation
@@ -101,10 +101,7 @@ class Redrawn(Estimates):
     keeps_moments, varied = True, 0
 
     def __init__(self, fit: Fit, covariance: np.ndarray) -> None:
-        values, vectors = np.linalg.eigh(covariance)
-        # The symmetric root is the same on every machine, as the signs of eigenvectors are not.
-        self.fit, self.root = fit, vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        self.centre = np.zeros(len(values))
+        self.fit, self.root, self.centre = fit, symmetric_root(covariance), np.zeros(len(covariance))
 
     def __call__(self, points: Points) -> Located:
         point, settings = self.fit.point, self.fit.settings

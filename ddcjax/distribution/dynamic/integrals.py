@@ -29,7 +29,9 @@ _NEVER = -1e6
 # The number of floats in one block of a Jacobian's tangents.
 _BLOCK = 4_000_000
 # A block of lines has a table this many times the size that suits a device's loops.
-_TABLES = 16
+_TABLES = 4
+# Edges are ordered to one part in this many, which leaves an integer room for a million positions.
+_FINEST = 2.0**36
 # The width over which a steep power's density ratio is rounded off as it reaches zero.
 _ROUNDING = 0.05
 
@@ -114,6 +116,12 @@ def _thresholds(intercepts: Array, slopes: Array) -> Array:
     return jnp.stack([jnp.min(each, axis=0) for each in ranks], axis=-1)
 
 
+def _order(keys: Int[Array, "lines edges"]) -> Int[Array, "lines edges"]:
+    """`argsort`, with each position in the low bits of its key. XLA sorts one array several times faster than two."""
+    bits = keys.shape[1].bit_length()
+    return jax.lax.sort((keys << bits) + jnp.arange(keys.shape[1]), is_stable=False) & ((1 << bits) - 1)
+
+
 def _cut(integrand: Integrand, gaps: Array, multipliers: Array) -> _Panels:
     lines, (choices, actions) = integrand.lines, integrand.available.shape
     on_choice, on_surplus, on_shape = jnp.split(multipliers, [gaps.size, gaps.size + choices])
@@ -125,7 +133,7 @@ def _cut(integrand: Integrand, gaps: Array, multipliers: Array) -> _Panels:
     thresholds = _thresholds(intercepts, (shocks @ lines.direction)[:, None])
     flat = jnp.clip(thresholds, lines.edges[0], lines.edges[-1]).reshape(len(thresholds), -1)
     edges = jnp.concatenate([flat, jnp.tile(lines.edges, (len(flat), 1))], axis=1)
-    sorting = jnp.argsort(edges, axis=1)
+    sorting = _order(jnp.round(edges * _FINEST).astype(int))
 
     constant = (integrand.spread(on_choice) + on_surplus[:, None] * values)[:, order].swapaxes(0, 1)
     by_rank = jnp.concatenate([constant[..., None], on_surplus[:, None, None] * shocks[:, None]], axis=-1)
@@ -136,7 +144,7 @@ def _cut(integrand: Integrand, gaps: Array, multipliers: Array) -> _Panels:
     return _Panels(
         jnp.take_along_axis(edges, sorting, axis=1),
         coefficients + on_shape @ integrand.shape.average,
-        jnp.argsort(sorting, axis=1)[:, : flat.shape[1]].reshape(thresholds.shape),
+        _order(sorting)[:, : flat.shape[1]].reshape(thresholds.shape),
     )
 
 

@@ -9,14 +9,14 @@ import numpy as np
 from ddcjax.distribution.batch.family import NUMBERS, Point, Points, normal_points
 from ddcjax.distribution.batch.following import Follower, Root, padded, pick
 from ddcjax.distribution.dynamic.ascent import USED
-from ddcjax.distribution.dynamic.conditions import Findings, Lane, findings
+from ddcjax.distribution.dynamic.conditions import Lane, findings
 from ddcjax.distribution.dynamic.envelope import Base, Sensitivity, by_gap, total_derivative
 from ddcjax.distribution.dynamic.estimates import Redrawn, Reestimates
 from ddcjax.distribution.dynamic.family import DynamicFamily
 from ddcjax.distribution.dynamic.many_draws import DrawsSearch
 from ddcjax.distribution.dynamic.search import TIE
 from ddcjax.distribution.search import CONVERGED, SIDES, STATUSES, Bound, on_each_side
-from ddcjax.errors import ConvergenceError, InputError
+from ddcjax.errors import InputError
 from ddcjax.runtime.parallel.blas import one_blas_thread
 from ddcjax.runtime.parallel.blocks import Arrays, lanes_for
 
@@ -74,8 +74,8 @@ class FollowedFamily(DynamicFamily):
 
     def _searched_root(self, search: Any, point: Point, size: int, column: int) -> Root | None:
         assert self.template is not None
-        layouts = (np.asarray(each.origin.system.integrand.others) for each in (search, self.template))
-        root = search.root(float(self.delta[size]), SIDES[column]) if np.array_equal(*layouts) else None
+        own, shared = (np.asarray(each.origin.system.integrand.others) for each in (search, self.template))
+        root = search.root(float(self.delta[size]), SIDES[column]) if np.array_equal(own, shared) else None
         return None if root is None else root._replace(place=point, inverse=None)
 
     def prepare(self, points: Points) -> None:
@@ -87,7 +87,7 @@ class FollowedFamily(DynamicFamily):
         middle = np.linalg.norm(places - places.mean(axis=0), axis=1).argmin()
         far = np.linalg.norm(places - places[middle], axis=1).argmax()
         chosen = points[[middle, far, np.linalg.norm(places - places[far], axis=1).argmax()]]
-        searches = [self._search_if_any(point) for point in chosen]
+        searches = [self.search_if_any(point) for point in chosen]
         if searches[0] is None:
             return
         self.template = searches[0]
@@ -99,12 +99,6 @@ class FollowedFamily(DynamicFamily):
 
         for seeds in on_each_side(of_side):
             self.seeds |= {key: roots for key, roots in seeds.items() if roots}
-
-    def _search_if_any(self, point: Point) -> DrawsSearch | None:
-        try:
-            return self.search_at(point)
-        except ConvergenceError:
-            return None
 
     def _seeds(self, points: Points, searches: list[Any], size: int, column: int) -> list[Root]:
         if (first := self._searched_root(searches[0], points[0], size, column)) is None:
@@ -132,16 +126,14 @@ class FollowedFamily(DynamicFamily):
         parts = [
             findings(self.template.conditions, unknowns[rows], pick(lanes, rows), rules) for rows in chunks
         ]
-        return Findings(
-            *(np.concatenate(each)[: len(unknowns)] for each in zip(*jax.device_get(parts), strict=True))
-        )  # type: ignore[arg-type]
+        return jax.tree.map(lambda *each: np.concatenate(each)[: len(unknowns)], *jax.device_get(parts))
 
     def _roots(self, points: Points, base: Base, size: int, column: int) -> dict[int, Root]:
         lanes, alike = self._lanes(base, size)
         rows = np.flatnonzero(alike)
 
         def rescue(row: int) -> Root | None:
-            search = self._search_if_any(points[rows[row]])
+            search = self.search_if_any(points[rows[row]])
             return None if search is None else self._searched_root(search, points[rows[row]], size, column)
 
         roots = self._follower(size).spread(self.seeds[size, column], points[rows], pick(lanes, rows), rescue)
@@ -186,7 +178,7 @@ class FollowedFamily(DynamicFamily):
         for row in np.flatnonzero(wanted.any(axis=(1, 2))):
             for name in (*NUMBERS, "derivative", "params"):
                 found[name][row][wanted[row]] = np.nan
-            self.search_into(found, int(row), points[row], wanted[row])
+            self.search_into(found, int(row), self.search_if_any(points[row]), wanted[row])
         return found
 
     def _put_base(self, found: Arrays, base: Base) -> None:

@@ -21,8 +21,12 @@ from jaxtyping import Array, Float
 
 from ddcjax.dynamic.shocks import Gumbel, Normal, Shocks
 from ddcjax.errors import InputError
+from ddcjax.runtime.compilation.compiling import compiled
 from ddcjax.runtime.parallel.devices import power_of_two
 from ddcjax_kernels.dual.draws import sum_blocks
+
+# Draws are this many times as wide as the shocks, so that they reach into the tails.
+_WIDENING = 1.3
 
 
 class Level(eqx.Module):
@@ -34,6 +38,10 @@ class Level(eqx.Module):
     @abc.abstractmethod
     def locate(self, differences: Float[Array, "... actions"]) -> tuple[Array, Array]:
         """The log density of the differences, up to a constant, and the level that `nodes` add to."""
+
+    @abc.abstractmethod
+    def log_density(self, shocks: Float[Array, "... actions"]) -> Array:
+        """That of the shocks themselves, up to a constant."""
 
 
 class GumbelLevel(Level):
@@ -52,6 +60,9 @@ class GumbelLevel(Level):
         level = jax.nn.logsumexp(-differences, axis=-1)
         return -differences.sum(-1) - differences.shape[-1] * level, level
 
+    def log_density(self, shocks: Float[Array, "... actions"]) -> Array:
+        return -jnp.sum(shocks + jnp.exp(-shocks - np.euler_gamma), axis=-1)
+
 
 class NormalLevel(Level):
     """The level is normal about its regression on the differences."""
@@ -67,8 +78,10 @@ class NormalLevel(Level):
 
     def locate(self, differences: Float[Array, "... actions"]) -> tuple[Array, Array]:
         level = -differences @ self.precision.sum(0) / self.precision.sum()
-        centred = differences + level[..., None]
-        return -jnp.sum(centred @ self.precision * centred, axis=-1) / 2, level
+        return self.log_density(differences + level[..., None]), level
+
+    def log_density(self, shocks: Float[Array, "... actions"]) -> Array:
+        return -jnp.sum(shocks @ self.precision * shocks, axis=-1) / 2
 
 
 class Lines(eqx.Module):
@@ -146,32 +159,38 @@ def _across(dimension: int, count: int, generator: np.random.Generator) -> tuple
     return np.sinh(steps)[:, None], np.cosh(steps)
 
 
-def _drawn(dimension: int, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """As `_across`, from Sobol's sequence. The draws are logistic, so that they reach into the tails."""
+@compiled(batch=True)
+def _lines_through(lines: Lines, draws: Float[Array, "draws actions"], along: Array) -> Lines:
+    """The line through each draw of the widened shocks. `along` gives a draw's position on it.
+
+    A line's weight is the base density of its level, over the chance of drawing any point on it.
+    """
+    level, steps = lines.level, np.linspace(-3.5, 3.5, 41)
+
+    def through(draw: Array) -> tuple[Array, Array, Array]:
+        differences = draw - draw[0]
+        of_differences, own_level = level.locate(differences)
+        moved = differences + 1.5 * np.sinh(steps)[:, None] * lines.direction
+        points = moved + (level.locate(moved)[1] + draw[0] - own_level)[:, None]
+        chance = jax.nn.logsumexp(level.log_density(points / _WIDENING) + np.log(np.cosh(steps)))
+        origin = differences - differences[1:] @ along * lines.direction
+        return origin, draw[0] - own_level, jnp.exp(level.log_density(draw) - of_differences - chance)
+
+    return lines.with_lines(*jax.lax.map(through, draws, batch_size=min(len(draws), 256)))
+
+
+def _widened_draws(shocks: Shocks, actions: int, count: int, generator: np.random.Generator) -> np.ndarray:
     from scipy.stats import qmc
 
-    uniform = qmc.Sobol(dimension, seed=generator).random_base2(math.ceil(math.log2(count)))
-    uniform = np.clip(uniform, 1e-9, 1 - 1e-9)
-    return 0.75 * np.log(uniform / (1 - uniform)), 1 / np.prod(uniform * (1 - uniform), axis=1)
-
-
-def _drawn_levels(
-    gumbel: bool, covariance: np.ndarray, scores: np.ndarray
-) -> tuple[Level, np.ndarray, np.ndarray]:
-    """A level of one node, the offsets that lie at these standard scores, and their densities."""
-    node, actions = (jnp.zeros(1), jnp.ones(1)), len(covariance)
-    if gumbel:
-        level = np.sqrt(scipy.special.polygamma(1, actions)) * scores - scipy.special.digamma(actions)
-        return GumbelLevel(*node), level - np.euler_gamma, np.exp(-actions * level - np.exp(-level))
-    precision = np.linalg.inv(covariance)
-    return (
-        NormalLevel(*node, jnp.asarray(precision)),
-        scores / np.sqrt(precision.sum()),
-        np.exp(-(scores**2) / 2),
+    uniform = (
+        qmc.Sobol(actions, seed=generator).random_base2(math.ceil(math.log2(count))).clip(1e-9, 1 - 1e-9)
     )
+    if type(shocks) is Gumbel:
+        return _WIDENING * (-np.log(-np.log(uniform)) - np.euler_gamma)
+    return _WIDENING * scipy.special.ndtri(uniform) @ np.linalg.cholesky(base_covariance(shocks, actions)).T
 
 
-@jax.jit
+@compiled(batch=True)
 def _total_mass(lines: Lines) -> Array:
     return lines.summed(
         lambda block: block.points(lines.edges[None, :-1], lines.edges[None, 1:])[1].sum(), 256
@@ -183,7 +202,7 @@ def build_lines(
 ) -> Lines:
     """A randomly shifted rule, or so many `draws`. Each seed gives an independent one of the same shape."""
     covariance, generator = base_covariance(shocks, actions), np.random.default_rng(seed)
-    sizes = (24, 1, 1) if draws else (48, 24, 1) if actions == 2 else (20, 12, 48)
+    sizes = (24, 4, 4) if draws else (48, 24, 1) if actions == 2 else (20, 12, 48)
     panels, levels, count = (max(4, round(resolution * each)) for each in sizes)
 
     contrast = np.eye(actions)[1:] - np.eye(actions)[0]
@@ -191,26 +210,25 @@ def build_lines(
     # Unequal slopes make a line cross every boundary between two actions.
     slopes = np.linalg.solve(root, np.arange(1.0, actions))
     axes, gumbel = np.linalg.svd(slopes[None])[2][1:] @ root.T, type(shocks) is Gumbel
-    if draws:
-        scores, volumes = _drawn(actions - 1, draws, generator)
-        level, offsets, density = _drawn_levels(gumbel, covariance, scores[:, -1])
-        across, volumes = scores[:, :-1], volumes * density
-    else:
-        across, volumes = _across(actions - 2, count, generator)
-        offsets, shift = np.zeros(len(volumes)), generator.uniform()
-        level = (
-            GumbelLevel.build(actions, levels, shift)
-            if gumbel
-            else NormalLevel.build(covariance, levels, shift)
-        )
+    across, volumes = _across(actions - 2, count, generator)
+    shift = generator.uniform()
+    level = (
+        GumbelLevel.build(actions, levels, shift) if gumbel else NormalLevel.build(covariance, levels, shift)
+    )
     steps = (2 * (np.arange(panels + 1) + generator.uniform() - 0.5) / panels - 1) * (3.8 if gumbel else 2.8)
+    direction = np.arange(actions) / np.linalg.norm(slopes)
     lines = Lines(
-        origins=jnp.asarray(np.pad(across @ axes, ((0, 0), (1, 0)))),
-        offsets=jnp.asarray(offsets),
+        origins=jnp.asarray(np.pad(across @ axes[:1], ((0, 0), (1, 0))) if actions > 2 else np.zeros((1, 2))),
+        offsets=jnp.asarray(0 * volumes),
         weights=jnp.asarray(volumes),
-        direction=jnp.asarray(np.arange(actions) / np.linalg.norm(slopes)),
+        direction=jnp.asarray(direction),
         edges=jnp.asarray(1.5 * np.sinh(steps)),
-        level=level,
+        level=dataclasses.replace(level, nodes=jnp.zeros(1), weights=jnp.ones(1)) if draws else level,
         order=2 if draws else 4 if actions == 2 else 3,
     )
-    return dataclasses.replace(lines, weights=jnp.asarray(volumes / float(_total_mass(lines))))
+    if draws:
+        along = np.linalg.inv(np.vstack([direction[1:], axes]))[:, 0]
+        lines = _lines_through(lines, _widened_draws(shocks, actions, draws, generator), along)
+    return dataclasses.replace(
+        lines, weights=jnp.asarray(np.asarray(lines.weights) / float(_total_mass(lines)))
+    )

@@ -2,7 +2,9 @@
 
 import dataclasses
 from functools import cached_property
+from typing import Any
 
+import jax
 import numpy as np
 
 from ddcjax.distribution.batch.following import Follower, Root
@@ -34,6 +36,22 @@ class DrawsSearch(DynamicSearch):
         found = self._corrected(ends[0], delta)
         return Bound(FAILED) if found is None else self._counted(self.describe(found, sign), ends, sign)
 
+    def between(self, ends: dict[float, Bound], deltas: np.ndarray, side: str) -> dict[float, Bound]:
+        (first, _), (last, searched) = ends.items()
+        if (start := self.root(first, side)) is None:
+            return {}
+        sizes = [*map(float, deltas), last]
+        lanes = jax.tree.map(lambda *each: np.stack(each), *map(self.lane, sizes))
+        *roots, end = self._follower.spread([start], np.sqrt(sizes)[:, None], lanes, lambda _: None)
+        reached = np.nan if end is None else self.describe_root(end.unknowns, end.lane).value
+        if not abs(reached - searched.value) <= TIE * abs(searched.value - self.value):
+            return {}
+        return {
+            size: self.describe_root(root.unknowns, root.lane)
+            for size, root in zip(sizes, roots, strict=False)
+            if root
+        }
+
     @property
     def _follower(self) -> Follower:
         return Follower(self.conditions, lambda place: self.lane(place[0] ** 2))
@@ -43,7 +61,9 @@ class DrawsSearch(DynamicSearch):
         system = dataclasses.replace(self.origin.system, integrand=self.origin.system.integrand.thinned())
         if (point := system.restore(self.origin.point.position, self.origin.slopes)) is None:
             return None
-        given = {each.name: getattr(self, each.name) for each in dataclasses.fields(self) if each.init}
+        given: dict[str, Any] = {
+            each.name: getattr(self, each.name) for each in dataclasses.fields(self) if each.init
+        }
         return DynamicSearch(**given | {"origin": Feasible(system, point, system.linearise(point))})
 
     @cached_property

@@ -13,7 +13,14 @@ from ddcjax.distribution.dynamic.ascent import USED
 from ddcjax.distribution.dynamic.assembly import Options
 from ddcjax.distribution.dynamic.conditions import Conditions, Findings, Lane, findings
 from ddcjax.distribution.dynamic.economy import Estimand, derivatives
-from ddcjax.distribution.dynamic.envelope import Base, Sensitivity, direct_effect, total_derivative
+from ddcjax.distribution.dynamic.envelope import (
+    Base,
+    Sensitivity,
+    by_gap,
+    direct_effect,
+    solve_base,
+    total_derivative,
+)
 from ddcjax.distribution.dynamic.integrals import integrate, weighted_points
 from ddcjax.distribution.dynamic.lines import Lines
 from ddcjax.distribution.dynamic.sampling import simulate_target
@@ -44,6 +51,7 @@ class Setting:
     base: Base | None = None
     one_sided = False
     threaded = True
+    follows_from = 24
 
     @cached_property
     def covariance(self) -> Matrix | None:
@@ -177,11 +185,11 @@ class Setting:
     def moment_covariance(self) -> Float[np.ndarray, "data data"] | None:
         if self.covariance is None:
             return None
-        system, position = self.origin.system, self.origin.point.position
-        by_inputs = system.means_by_inputs(position)
-        by_params, by_values = np.split(by_inputs, [system.n_params], axis=1)
-        bellman = system.surpluses
-        implied = by_params - by_values @ np.linalg.solve(by_values[bellman], by_params[bellman])
+        system, estimate = self.origin.system, self.lane(1.0).estimate
+        base = solve_base(system.economy, estimate[None], np.eye(system.n_params, len(estimate))[None]).take(
+            0
+        )
+        implied = by_gap(base.probability_slopes, np.asarray(system.integrand.others)).T
         jacobian = np.vstack([implied[self.observed], np.eye(system.n_params)[~self.space.moving]])
         return jacobian @ self.covariance @ jacobian.T
 

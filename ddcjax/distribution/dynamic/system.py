@@ -153,17 +153,8 @@ class System:
         jacobian = np.asarray(integrate_jacobian(self.integrand.thinned(), gaps, whole))
         return jacobian[:, : self.n_gaps], jacobian[:, self.n_gaps :]
 
-    def means_by_inputs(self, position: Vector) -> Matrix:
-        """The derivative of the means in the inputs, with Bellman's residuals in place of the surpluses."""
-        of_choices = np.asarray(
-            derivatives(self.economy, self.unpack(position)[0], self.evaluate(position).means)[0]
-        )
-        jacobian = self.information(position)[0] @ of_choices[: self.n_gaps]
-        jacobian[self.surpluses] += of_choices[self.n_gaps :]
-        return jacobian
-
-    def linearise(self, point: Evaluation) -> Slopes:
-        by_gaps, by_whole = self.information(point.position)
+    def linearise(self, point: Evaluation, information: tuple[Matrix, Matrix] | None = None) -> Slopes:
+        by_gaps, by_whole = information or self.information(point.position)
         inputs, count = self.unpack(point.position)[0], len(self.matched)
         of_choices, target_by_inputs, target_by_means = map(
             np.asarray, derivatives(self.economy, inputs, point.means)
@@ -224,7 +215,9 @@ class System:
                 return None
             if error < _TOLERANCE or (error < 100 * _TOLERANCE and error > last / 2):
                 return point if self.error(point) < _IMPLIED_TOLERANCE else None
-            if slopes is None or (len(history) > 2 and error > 0.6 * last) or error > 3 * last:
+            # A Jacobian from few of the lines is slow however new it is.
+            slow = len(history) > 2 and error > 0.6 * last and not self.integrand.is_large
+            if slopes is None or slow or error > 3 * last:
                 if (refreshes := refreshes + 1) > 4:
                     return None
                 slopes, history = self.linearise(point), []

@@ -36,14 +36,14 @@ class BaseFit:
             return True
         return bool(lengths.all() and np.linalg.matrix_rank(columns / lengths, rtol=1e-7) == len(lengths))
 
-    def response(self) -> np.ndarray:
-        """The derivative of the best-fitting parameters in the data moments, where they are identified."""
+    def response(self, data_only: bool = True) -> np.ndarray:
+        """The derivative of the best-fitting parameters in the moments' limits, where they are identified."""
         values, vectors = np.linalg.eigh(self.second[np.ix_(self.equal, self.equal)])
         keep = values > 1e-10 * values[-1]
         whiten = (vectors[:, keep] / np.sqrt(values[keep])).T
         response = np.zeros((len(self.position), len(self.equal)))
         response[:, self.equal] = np.linalg.pinv(whiten @ self.jacobian[self.equal]) @ whiten
-        return (response / self.profile.all_limits.scale)[:, self.profile.is_data]
+        return (response / self.profile.all_limits.scale)[:, self.profile.is_data | (not data_only)]
 
     def extreme(self, sign: int) -> LocalMaximum:
         """The largest signed target over the parameters that fit as well as `position` does."""

@@ -1,8 +1,11 @@
 """Faults in a moment model that would otherwise give wrong bounds without a word."""
 
+from typing import Any
+
 import numpy as np
 
 from ddcjax.distribution.divergences import KullbackLeibler, warn_kl_invalid
+from ddcjax.distribution.moments.groups import ByGroup
 from ddcjax.distribution.moments.integrals import Scramble
 from ddcjax.distribution.moments.profile import Profiled
 from ddcjax.dynamic.shocks import Shocks, WeightedPoints
@@ -10,7 +13,7 @@ from ddcjax.dynamic.shocks.points import Points
 from ddcjax.errors import InputError
 
 
-def _with_draws(sample: Scramble, stretch: float = 1.0) -> Scramble:
+def _with_draws(sample: Scramble, stretch: Any = 1.0) -> Scramble:
     """A sample small enough to hold as a table. Where it is the whole one, nothing compiles again."""
     while sample.weights.size * (2 + sum(sample.sizes)) > 2**23 and sample.weights.size > 2048:
         sample = sample.thinned
@@ -22,9 +25,11 @@ def check_exponential_moments(profile: Profiled, shocks: Shocks) -> None:
     """Warn where Kullback-Leibler bounds do not exist, judged by how the moments grow far in the tails."""
     if not isinstance(profile.sample.divergence, KullbackLeibler) or isinstance(shocks, WeightedPoints):
         return
+    # A group's label is no shock.
+    moves = np.arange(shocks.resolve_dimension()) < shocks.resolve_dimension() - isinstance(shocks, ByGroup)
     near, far = (
         np.abs(
-            _with_draws(profile.sample, stretch)
+            _with_draws(profile.sample, stretch**moves)
             .table(profile.whole, profile.start, 1, profile.bandwidth)
             .rows
         ).max(axis=(0, 1, 3))

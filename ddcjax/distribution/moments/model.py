@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ddcjax.data.labels import in_order
+from ddcjax.distribution.moments.groups import ByGroup
 from ddcjax.distribution.moments.indicators import Thresholds
 from ddcjax.distribution.restrictions import finite_group
 from ddcjax.dynamic.shocks import Shocks
@@ -77,6 +78,10 @@ class MomentModel:
         self.shocks, self.dimension = shocks, shocks.resolve_dimension()
         self.bounds = {name: self._checked_bounds(name, pair) for name, pair in (bounds or {}).items()}
         kinds = {"equalities": equalities, "inequalities": inequalities, "equilibrium": equilibrium}
+        if isinstance(shocks, ByGroup):
+            if invariance is not None:
+                raise InputError("Shocks that differ by group take no invariance. Leave one of the two out.")
+            kinds["equalities"] = [[] if equalities is None else equalities, [shocks.keeps_shares]]
         self.blocks = [block for kind, given in kinds.items() for block in self._blocks(given, kind)]
         self.covariance = None if covariance is None else self._checked_covariance(covariance)
         self.group = None if invariance is None else finite_group(invariance, shocks)

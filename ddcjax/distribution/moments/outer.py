@@ -37,6 +37,7 @@ class Optimum(NamedTuple):
     value: float
     #: Whether it has no use for the rest of delta.
     spare: bool
+    curvature: Matrix
 
 
 def fit_base(profile: Profiled, position: Vector, tolerance: float = 1e-4) -> tuple[Vector, bool]:
@@ -106,15 +107,28 @@ def best_fit(profile: Profiled, position: Vector, direct: bool = False) -> Local
 
 
 def meet_budget(
-    profile: Profiled, objective: Objective, start: Trial, level: float, precision: float = _PRECISION
+    profile: Profiled,
+    objective: Objective,
+    start: Trial,
+    level: float,
+    precision: float = _PRECISION,
+    near: Optimum | None = None,
 ) -> Optimum:
     """Maximise under an exponential penalty on the divergence, and move its price until the budget is met.
 
-    This is the exponential method of multipliers. `level` is the signed target at the best fit.
+    This is the exponential method of multipliers. `level` is the signed target at the best fit. An optimum
+    `near` the start lends its curvature.
     """
     trial, curvature, previous, budget = start, None, -math.inf, objective.budget
     delta, room = budget.delta, budget.slope * _STIFFNESS
-    metric, accuracy = profile.geometry(trial).metric, max(precision, 1e-4)
+    if near is None:
+        metric, accuracy = profile.geometry(trial).metric, max(precision, 1e-4)
+    else:
+        metric, accuracy, curvature = (
+            near.metric,
+            precision,
+            near.curvature * near.objective.budget.tilt / budget.tilt,
+        )
     for _ in range(40):
         tilt = budget.tilt
         width = max(abs(trial.detail.target - level), min(room, 1) / tilt, 1e-9 * profile.spread)
@@ -141,7 +155,7 @@ def meet_budget(
             > 1e-2 * abs(trial.detail.target - level) + 1e-4 * profile.spread
         )
         converged = end.converged and settled and not capped
-        optimum = Optimum(trial, converged, end.multipliers, objective, metric, value, spare)
+        optimum = Optimum(trial, converged, end.multipliers, objective, metric, value, spare, end.curvature)
         if settled and accuracy <= precision:
             break
         if not end.converged and abs(gained) < 1e-3 * width:
@@ -198,6 +212,11 @@ def solve_unsmoothed(profile: Profiled, optimum: Optimum, fallback: Vector) -> T
     # So steep a budget pins the tilt, at the price of divergence that the smooth search found.
     pinned = Objective(soft.sign, Budget(delta, 1e4 * (1 + delta), tilt))
 
+    best = exact.evaluate(hard, trial.position, trial)
+    price_holds = np.isfinite(best.value) and abs(math.log(best.detail.point.tilt / tilt)) < 0.1
+    if price_holds and not len(trial.constraints):
+        return best
+
     inside = (lower < trial.position) & (trial.position < upper)
     gradient, jacobian = profile.differentiate(soft, trial)
     slope, metric = profile.geometry(trial).slope, optimum.metric[np.ix_(inside, inside)]
@@ -211,7 +230,7 @@ def solve_unsmoothed(profile: Profiled, optimum: Optimum, fallback: Vector) -> T
             exact, objective, exact.evaluate(objective, exact.region.clip(position), near), correction
         )
 
-    best = at(hard, trial.position, trial)
+    best = _restore(exact, hard, best, correction)
     price_holds = np.isfinite(best.value) and abs(math.log(best.detail.point.tilt / tilt)) < 0.1
     rate = tilt * (slope - gradient) @ direction
     if not price_holds and rate > 0 and trial.detail.point.divergence > delta - 0.2 * soft.budget.slope:

@@ -1,243 +1,166 @@
-"""Bounds for a moment model: continuation in delta, several starts, and the report on each bound."""
+"""Bounds for a moment model: continuation in delta and several starts."""
 
 import copy
+import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 
-from ddcjax.distribution.divergences import Divergence
-from ddcjax.distribution.moments.base_fit import BaseFit
-from ddcjax.distribution.moments.checks import check_continuity, check_exponential_moments
 from ddcjax.distribution.moments.inner import Budget
-from ddcjax.distribution.moments.integrals import Scramble, base_targets
-from ddcjax.distribution.moments.model import MomentFunction, MomentModel, wrap
+from ddcjax.distribution.moments.model import MomentModel
 from ddcjax.distribution.moments.outer import (
     Optimum,
-    best_fit,
     meet_budget,
     penalised,
-    search_again,
     solve_unsmoothed,
 )
-from ddcjax.distribution.moments.profile import Objective, Profiled
+from ddcjax.distribution.moments.profile import Objective
 from ddcjax.distribution.moments.quadratic import Vector
-from ddcjax.distribution.moments.sqp import LocalMaximum, Trial
-from ddcjax.distribution.search import CONVERGED, EMPTY, FAILED, SLACK, STALLED, Bound, normal_errors
-from ddcjax.dynamic.shocks import WeightedPoints
-from ddcjax.errors import ConvergenceWarning, InputError, require_known, warn
-from ddcjax.runtime.packing import as_count, as_numbers
+from ddcjax.distribution.moments.setting import MomentSetting
+from ddcjax.distribution.moments.sharp import sharp_bound
+from ddcjax.distribution.moments.sqp import Trial
+from ddcjax.distribution.search import EMPTY, FAILED, SLACK, STALLED, Bound
+from ddcjax.numerics.cubics import Cubics
 
-#: Before the base distribution is said not to fit, at least this many starts are tried.
-_STARTS_WHEN_REJECTED = 6
+# At this delta the parameters are those of the sharp bound, as far as the points can tell.
+_NEARLY_INFINITE = (1e2, 1e4)
+# A followed bound may miss the cubic through two searched ones by this share of their difference.
+_OFF_THE_CURVE = 0.05
+# The precision of a followed bound, as a share of its distance from the best fit's value.
+_FOLLOWED = 1e-5
 
 
-def _no_target(shocks: Any, params: Any) -> float:
-    return 0.0
+class MomentSearch(MomentSetting):
+    """The `Search` of a `MomentModel`."""
 
+    follows_from = 8
 
-class MomentSearch:
-    """The `Search` of a `MomentModel`. `distribution_bounds` describes the options."""
+    def about(self, model: MomentModel, start: Vector) -> Self:
+        """The same search on the same points, for a model with other data or other fixed values."""
+        other, profile = self._unsolved(), self.profile
+        upper = profile.all_limits.upper.copy()
+        upper[profile.is_data] = model.data
+        limits = profile.all_limits._replace(
+            lower=np.where(np.isinf(profile.all_limits.lower), -np.inf, upper), upper=upper
+        )
+        constants = profile.whole.constants | {name: jnp.asarray(each) for name, each in model.fixed.items()}
+        whole, features = (
+            dataclasses.replace(each, constants=constants) for each in (profile.whole, profile.features)
+        )
+        other.model, other.profile = (
+            model,
+            profile.changed(all_limits=limits, whole=whole, features=features, start=start),
+        )
+        return other
 
-    threaded = False
-
-    def __init__(
-        self,
-        model: MomentModel,
-        target: MomentFunction | None,
-        divergence: Divergence,
-        *,
-        hold: Any = (),
-        draws: int | None = None,
-        seed: int = 0,
-        sequence: str = "sobol",
-        spread: float | None = None,
-        scrambles: int | None = None,
-        starts: int | Sequence[Mapping[str, Any]] = 2,
-        smoothing: float | None = None,
-        form: str = "full",
-        tie: float = 0.0,
-    ) -> None:
-        target = wrap(_no_target if target is None else target, "The target")
-        if math.prod(model.shape_of(target, "The target")) != 1:
-            raise InputError(
-                "The target must be a function of the shocks and the parameters that returns one number."
-            )
-        require_known(form, ("full", "mpec"), "form")
-        if form == "mpec" and not any(block.kind == "equilibrium" for block in model.blocks):
-            raise InputError("form='mpec' needs a model with equilibrium conditions. Use form='full'.")
-        held = list(model.start) if hold is True else [hold] if isinstance(hold, str) else list(hold or ())
-        for name in held:
-            require_known(name, model.start, "parameter to hold")
-        members = 1 if model.group is None else len(model.group)
-        draws = max(2**15 >> int(math.log2(members)), 2**10) if draws is None else draws
-        self.model, self.divergence, self.held, self.seed = model, divergence, held, as_count(seed, "seed", 0)
-        if as_numbers(tie, "tie").ndim or tie < 0:
-            raise InputError(f"tie must be one number that is not negative, not {tie!r}.")
-        self.scrambles, self.tie = as_count(4 if scrambles is None else scrambles, "scrambles"), float(tie)
-        self._points = functools.partial(model.shocks.points, draws, sequence=sequence, spread=spread)
-        self._layout = (divergence, [block.size for block in model.blocks], members)
-        sample = Scramble(self._points(seed=seed), *self._layout)
-        count = sum(sample.sizes)
-        if not isinstance(model.shocks, WeightedPoints) and draws < 10 * (1 + count):
-            raise InputError(
-                f"{draws} draws are too few for {count} moments. Use {100 * (1 + count)} or more."
-            )
-        if smoothing is not None and (as_numbers(smoothing, "smoothing").ndim or smoothing <= 0):
-            raise InputError(f"smoothing must be positive, not {smoothing!r}.")
-        bandwidth = _bandwidth(sample) if smoothing is None else float(smoothing)
-        varies = len(held) < len(model.start)
-        self.profile = Profiled(model, target, sample, held, bandwidth * varies, form == "mpec" and varies)
-        self.starts, self._given = self._read_starts(starts)
-        check_exponential_moments(self.profile, model.shocks)
-        check_continuity(self.profile)
-        self.fingerprint = self.profile.fingerprint
-        # Four times the misfit that independent draws would leave on average.
-        self._noise_ceiling = 2 * len(self.profile.is_data) / len(sample.points.weights)
-        # By sign and delta: the steps of the continuation, and the best optima found with whether they lie on it.
-        self._path: dict[int, dict[float, Optimum]] = {-1: {}, 1: {}}
-        self._optima: dict[int, dict[float, tuple[Optimum, bool]]] = {-1: {}, 1: {}}
-        self._others: list[Scramble] = []
-
-    def _read_starts(self, starts: Any) -> tuple[int, list[Vector]]:
-        if not isinstance(starts, list | tuple):
-            return as_count(starts, "starts"), []
-        given = []
-        for each in starts:
-            if not isinstance(each, Mapping):
-                raise InputError(f"starts must be a count or a list of dicts of parameters, not {starts!r}.")
-            for name, value in each.items():
-                require_known(name, self.model.start, "parameter in starts")
-                if as_numbers(value, f"The start of {name!r}").shape != self.model.start[name].shape:
-                    raise InputError(
-                        f"Every start of {name!r} must have shape {self.model.start[name].shape}."
-                    )
-            given.append(
-                self.profile.region.clip(self.profile.whole.packing.pack(self.model.start | dict(each)))
-            )
-        return 1 + len(given), given
-
-    def _other_scrambles(self) -> Iterator[Profiled]:
-        for index in range(0 if isinstance(self.model.shocks, WeightedPoints) else self.scrambles):
-            if index < len(self._others):
-                sample = self._others[index]
-            else:
-                seed = int(np.random.SeedSequence([self.seed, 1 + index]).generate_state(1)[0])
-                sample = Scramble(self._points(seed=seed), *self._layout)
-                self._others += [sample] if sample.draws.size <= 2**21 else []
-            yield self.profile.changed(sample=sample)
-
-    @functools.cached_property
-    def _minima(self) -> list[LocalMaximum]:
-        """The distinct local minima of the least divergence, best first."""
-        profile, (lower, upper) = self.profile, self.profile.region[:2]
-        generator, boxed = np.random.default_rng(self.seed), np.isfinite(upper - lower)
-        origins, minima = [profile.start, *self._given], list[LocalMaximum]()
-        for index in range(max(self.starts, _STARTS_WHEN_REJECTED) if len(lower) else 1):
-            if index >= self.starts and any(-each.trial.value <= self._noise_ceiling for each in minima):
-                break
-            if index >= len(origins):
-                step = generator.normal(size=len(lower)) * (1 + np.abs(profile.start)) / math.sqrt(len(lower))
-                step[boxed] = generator.uniform(lower[boxed], upper[boxed]) - profile.start[boxed]
-                origins.append(np.clip(profile.start + step, lower, upper))
-            found = best_fit(profile, origins[index], direct=index > 0)
-            if found and not any(
-                np.allclose(found.trial.position, each.trial.position, 1e-2, 1e-2) for each in minima
-            ):
-                minima.append(found)
-        return sorted(minima, key=lambda each: round(-each.trial.value, 9))
-
-    @property
-    def _best_fit(self) -> Trial:
-        return self._minima[0].trial
-
-    def _fit_under_base(self, minimum: Trial) -> BaseFit | None:
-        """The fit at a minimum, or None if the base distribution misses the moments there."""
-        if -minimum.value > self._noise_ceiling:
-            return None
-        fit = BaseFit(self.profile, minimum.position)
-        if -minimum.value <= 1e-12:
-            return fit
-        # A misfit no larger than the difference between two scrambles is no evidence against the base.
-        noise = [
-            fit.divergence_of(each.base_table(minimum.position, exact=True).at_base()[0])
-            for each in self._other_scrambles()
-        ]
-        return fit if noise and -minimum.value <= 3 * np.mean(noise) else None
-
-    @functools.cached_property
-    def _base_fits(self) -> list[BaseFit]:
-        """The separate places found at which the base distribution fits."""
-        return [fit for each in self._minima if (fit := self._fit_under_base(each.trial)) is not None]
-
-    @functools.cached_property
-    def _least(self) -> float:
-        if not self._minima:
-            return math.inf
-        if self._base_fits:
-            return 0.0
-        minimum = self._best_fit
-        if not self._minima[0].converged:
-            warn(
-                "The search for the least feasible delta stalled, so a smaller one may exist.",
-                ConvergenceWarning,
-            )
-        exact = self.profile.unsmoothed.evaluate(Objective(), minimum.position, minimum)
-        return -min(minimum.value, exact.value if np.isfinite(exact.value) else 0)
-
-    def least_delta(self) -> float:
-        return self._least
-
-    def baseline(self) -> float:
-        if not self._base_fits or not all(fit.point_identified for fit in self._base_fits):
-            return math.nan
-        values = [_base_target(self.profile, fit.position) for fit in self._base_fits]
-        return values[0] if np.ptp(values) <= 1e-3 * self.profile.spread else math.nan
-
-    def moment_covariance(self) -> np.ndarray | None:
-        return self.model.covariance
-
-    @property
-    def one_sided(self) -> np.ndarray:
-        """Which data moments are inequalities."""
-        return np.isinf(self.profile.all_limits.lower[self.profile.is_data])
-
-    def relaxed(self, margin: Vector) -> "MomentSearch":
-        other, (lower, upper, scale) = copy.copy(self), self.profile.all_limits
-        for name in ("_minima", "_base_fits", "_least"):
+    def _unsolved(self) -> Self:
+        other = copy.copy(self)
+        for name in ("_minima", "_base_fits", "_least", "_metric"):
             vars(other).pop(name, None)
-        widen = np.zeros(len(scale))
-        widen[self.profile.is_data] = margin
-        start = self._best_fit.position if self._minima else self.profile.start
-        limits = self.profile.all_limits._replace(lower=lower - widen, upper=upper + widen)
-        other.profile = self.profile.changed(all_limits=limits, start=start)
         other._path, other._optima = {-1: {}, 1: {}}, {-1: {}, 1: {}}
         return other
 
+    def relaxed(self, margin: Vector) -> Self:
+        other, (lower, upper, scale) = self._unsolved(), self.profile.all_limits
+        widen = np.zeros(len(scale))
+        widen[self.profile.is_data] = margin
+        limits = self.profile.all_limits._replace(lower=lower - widen, upper=upper + widen)
+        other.profile = self.profile.changed(all_limits=limits, start=self.best_position)
+        return other
+
     def near_optimal_gradients(self, delta: float, side: str, tie: float) -> list[np.ndarray]:
-        raise InputError("For a MomentModel, give tie= to distribution_bounds, whose search keeps the ties.")
+        other = self._unsolved()
+        other.tie = tie
+        gradient = other.bound(delta, side).gradient
+        return [] if gradient is None else list(np.atleast_2d(gradient))
 
-    def family(self, axes: Any, delta: np.ndarray) -> Any:
-        raise InputError("grid= and box= need the fit of a dynamic model.")
+    def optimum(self, delta: float, side: str) -> Optimum | None:
+        """The optimum that was found there, if it is one that can be followed."""
+        found = self._optima[1 if side == "upper" else -1].get(delta)
+        return found[0] if found and found[0].converged and not found[0].spare and not self.tie else None
 
-    def replicates(self, delta: np.ndarray, count: int, seed: int) -> Any:
-        raise InputError(
-            "method='resolve' needs the fit of a dynamic model. Use 'bootstrap' or 'projection'."
+    def follow(
+        self, delta: float, side: str, near: list[Optimum], weights: Vector, error: float
+    ) -> Bound | None:
+        """The bound that Newton-like steps reach from a weighted mean of optima nearby. Its simulation error is given."""
+        sign, last = 1 if side == "upper" else -1, near[-1]
+        if not self._minima or delta <= (least := max(-self._best_fit.value, 0.0)):
+            return None
+        tilt = math.exp(weights @ [math.log(each.trial.detail.point.tilt) for each in near])
+        position = self.profile.region.clip(weights @ [each.trial.position for each in near])
+        multipliers = weights @ [each.trial.detail.point.multipliers for each in near]
+        point = last.trial.detail.point
+        point = point._replace(
+            tilt=tilt,
+            multipliers=np.where(multipliers * point.multipliers > 0, multipliers, point.multipliers),
         )
+        objective = penalised(sign, delta, least, tilt)
+        start = self.profile.evaluate(
+            objective, position, last.trial._replace(detail=last.trial.detail._replace(point=point))
+        )
+        if not np.isfinite(start.value):
+            return None
+        found = meet_budget(
+            self.profile, objective, start, sign * self._best_fit.detail.target, _FOLLOWED, last
+        )
+        trial = solve_unsmoothed(self.profile, found, self._best_fit.position) if found.converged else None
+        width = abs(found.value - sign * self._best_fit.detail.target)
+        if trial is None or found.spare or found.value - trial.detail.target > 0.05 * width + 3 * error:
+            return None
+        self._optima[sign][delta] = found, False
+        return self._report(trial, [found], error)
 
-    def simulate(self, replicates: int, seed: int) -> np.ndarray:
-        assert self.model.covariance is not None
-        errors, sample = normal_errors(self.model.covariance, replicates, seed), self.profile.sample
-        fit = self._base_fits[0]
-        positions = self.profile.region.clip(fit.position + errors @ fit.response().T)
-        return np.asarray(base_targets(self.profile.whole, sample.draws, sample.weights, positions))
+    def between(self, ends: dict[float, Bound], deltas: np.ndarray, side: str) -> dict[float, Bound]:
+        sign, optima = 1 if side == "upper" else -1, {each: self.optimum(each, side) for each in ends}
+        known = {delta: each for delta, each in optima.items() if each is not None}
+        if len(known) < 2 or not self._optima[sign][min(ends)][1] or not self._optima[sign][max(ends)][1]:
+            return {}
+        roots, found = np.sqrt([*ends]), {}
+        values, tilts = np.transpose([[each.value, each.trial.detail.point.tilt] for each in known.values()])
+        curve = Cubics.through(roots, values[:, None], (2 * roots / tilts)[:, None])
+        for delta in map(float, deltas):
+            nearest = sorted(known, key=lambda each: -abs(math.log(each / delta)))[-3:]
+            weights = np.linalg.solve(
+                np.vander(np.log(np.array(nearest) / delta), increasing=True).T, np.eye(len(nearest))[0]
+            )
+            error = np.interp(math.sqrt(delta), roots, [each.simulation_error for each in ends.values()])
+            bound = self.follow(delta, side, [known[each] for each in nearest], weights, float(error))
+            optimum, share = self.optimum(delta, side), (math.sqrt(delta) - roots[0]) / np.ptp(roots)
+            if (
+                bound is None
+                or optimum is None
+                or abs(optimum.value - curve(share).item()) > _OFF_THE_CURVE * np.ptp(values)
+            ):
+                self._optima[sign].pop(delta, None)
+                continue
+            known[delta], found[delta] = optimum, bound
+        return found
+
+    def _sharp(self, sign: int) -> Bound:
+        """Section 2.5 of the paper: the parameters come from a large delta, and the weights from a linear programme."""
+        side, found = "upper" if sign == 1 else "lower", list[Bound]()
+        for delta in _NEARLY_INFINITE if len(self.profile.start) else ():
+            found.append(self.bound(delta, side))
+        starts = [
+            (self.profile.whole.packing.pack(each.params), each.status) for each in found if each.params
+        ]
+        sharp = [
+            sharp_bound(self, np.asarray(at), sign, status)
+            for at, status in starts or [(self.profile.start, SLACK)]
+        ]
+        best = max(sharp, key=lambda each: np.nan_to_num(sign * each.value, nan=-np.inf))
+        return best._replace(status=sharp[-1].status) if np.isfinite(sharp[-1].value) else best
 
     def bound(self, delta: float, side: str) -> Bound:
         sign = 1 if side == "upper" else -1
         if delta < self._least or not self._minima:
             return Bound(EMPTY)
+        if math.isinf(delta):
+            return self._sharp(sign)
         found = None
         if delta > max(-self._best_fit.value, 0):
             found = self._search(delta, sign) if len(self.profile.start) else self._hold(delta, sign)
@@ -255,9 +178,10 @@ class MomentSearch:
             return None
         point, none = trial.detail.point, np.zeros(0)
         priced = Objective(sign, Budget(delta, delta, point.tilt))
-        return self._report(
-            trial, [Optimum(trial, True, none, priced, none, trial.value, point.status == SLACK)]
-        )
+        optimum = Optimum(trial, True, none, priced, none, trial.value, point.status == SLACK, none)
+        # Weak duality: no distribution on these points gives more than the dual's value at the whole of delta.
+        gap = trial.value + 1e-9 * delta / point.tilt - trial.detail.target
+        return self._report(trial, [optimum])._replace(gap=abs(gap))
 
     def _continue_from(
         self, below: Optimum | None, delta: float, sign: int, *precision: float
@@ -323,8 +247,10 @@ class MomentSearch:
             return None
         first = optima[0]
         width = abs(first.value - level) + 1e-9 * self.profile.spread
+        reached = [first.value]
         for start in self._further_starts(first, delta):
             rough = meet_budget(self.profile, first.objective, start, level, 1e-4)
+            reached.append(rough.value)
             if rough.value > first.value + 1e-4 * width - self.tie or not first.converged:
                 optima.append(meet_budget(self.profile, rough.objective, rough.trial, level))
         # A converged optimum is preferred to a stalled one that beats it by next to nothing.
@@ -335,96 +261,7 @@ class MomentSearch:
         if trial is None:
             return None
         ties = [each for each in optima if each is best or each.value > best.value - self.tie]
-        bound = self._report(trial, ties)
+        at_best = max(1, sum(each > best.value - 2e-3 * width for each in reached))
+        bound = self._report(trial, ties)._replace(starts=self.starts, starts_at_best=at_best)
         lost = best.value - trial.detail.target
         return bound._replace(status=STALLED) if lost > 0.05 * width + 3 * bound.simulation_error else bound
-
-    def _data_gradient(self, optimum: Optimum) -> Vector:
-        gradient, jacobian = self.profile.differentiate(optimum.objective, optimum.trial, shifts=True)
-        gradient = gradient - optimum.multipliers @ jacobian
-        return optimum.objective.sign * gradient[self.profile.is_data[: len(gradient)]]
-
-    def _simulation_error(self, optimum: Optimum, trial: Trial) -> float:
-        """The standard deviation of the optimum over scrambles.
-
-        By the envelope theorem it is enough to solve again at these parameters and this penalty. That fails
-        where another scramble can barely fit there, as when it has no draw between two close thresholds.
-        """
-        budget, values, strained = optimum.objective.budget, [], False
-        for profile in (self.profile, *self._other_scrambles()):
-            again = profile.unsmoothed.evaluate(optimum.objective, trial.position, optimum.trial)
-            values.append(again.value - optimum.multipliers @ again.constraints)
-            strained |= not again.detail.point.divergence < budget.delta + 2 * budget.slope
-        if not len(trial.position) or not (strained or math.isinf(_deviation(values))):
-            return _deviation(values)
-        searched = [search_again(each, optimum, self._best_fit) for each in self._other_scrambles()]
-        return min(_deviation(values), _deviation([trial.detail.target, *searched]))
-
-    def _report(self, trial: Trial, optima: list[Optimum]) -> Bound:
-        table, point, target = trial.detail
-        best, weights = optima[0], table.tilted_weights(point.coefficients)
-        # Exact indicators move in steps, so unused delta alone does not show that more would be of no use.
-        spare = best.spare and point.divergence < 0.99 * best.objective.budget.delta
-        status = STALLED if not best.converged else SLACK if spare else CONVERGED
-        errors = np.concatenate([self.profile.limits.violation(point.means[1:]), np.abs(trial.constraints)])
-        return self._bound(status, trial.position, weights)._replace(
-            value=table.sign * target,
-            moment_error=float(errors.max()),
-            simulation_error=self._simulation_error(best, trial),
-            gradient=np.array([self._data_gradient(each) for each in optima]),
-        )
-
-    def _bound(self, status: str, position: Vector, weights: Vector) -> Bound:
-        draws, base = self.profile.sample.points
-        used = float(self.divergence.between(weights, base))
-        means = self.profile.base_table(position, exact=True).at_base()[0][1:]
-        size = float(self.profile.all_limits.violation(means).max())
-        if (group := self.model.group) is not None:
-            draws = np.einsum("gij,nj->gni", group, draws).reshape(-1, draws.shape[1])
-            base, weights = (np.tile(each, len(group)) / len(group) for each in (base, weights))
-        params = self.model.start | self.profile.whole.packing.unpack(position)
-        return Bound(status, math.nan, params, draws, base, weights, used, size=size)
-
-    def _at_base(self, fit: BaseFit, sign: int) -> Bound:
-        profile = self.profile
-        if fit.point_identified:
-            position, status, gradient = fit.position, CONVERGED, fit.slopes[0] @ fit.response()
-        else:
-            end = fit.extreme(sign)
-            position, status = end.trial.position, CONVERGED if end.converged else STALLED
-            gradient = (
-                sign * (np.concatenate([[0.0], end.multipliers]) / profile.all_limits.scale)[profile.is_data]
-            )
-        values = []
-        for each in (profile, *self._other_scrambles()):
-            table = each.base_table(position, exact=True)
-            means = table.at_base()[0]
-            values.append(table.centre + means[0] - gradient @ means[1:][profile.is_data])
-        bound = self._bound(status, position, profile.sample.points.weights)
-        value = _base_target(profile, position)
-        return bound._replace(
-            value=value, moment_error=bound.size, simulation_error=_deviation(values), gradient=gradient
-        )
-
-
-def _base_target(profile: Profiled, position: Vector) -> float:
-    table = profile.base_table(position, exact=True)
-    return table.centre + float(table.at_base()[0][0])
-
-
-def _deviation(values: list[float]) -> float:
-    if not np.isfinite(values).all():
-        return math.inf
-    return float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
-
-
-def _bandwidth(sample: Scramble) -> float:
-    """A width for smoothed indicators that holds some hundreds of draws.
-
-    It is a power of √2, so that a new seed or a like sample compiles nothing again.
-    """
-    (draws, weights), dimension = sample.points, sample.points.draws.shape[1]
-    deviation = math.sqrt(np.mean(weights @ (draws - weights @ draws) ** 2)) or 1.0
-    count = len(weights) * sample.members
-    share = min(0.1, 0.6 * count**-0.5 if dimension == 1 else 0.35 * count ** (-1 / 3.5))
-    return 2.0 ** (round(2 * math.log2(deviation * share)) / 2)

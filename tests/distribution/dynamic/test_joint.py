@@ -3,10 +3,22 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import ddcjax as dj
 from ddcjax.distribution import confidence_sets
-from tests.distribution.dynamic.machines import SUBSIDY, TRUTH, WELFARE
+from tests.distribution.dynamic.machines import (
+    KEEP,
+    MODEL,
+    REPAIR,
+    REPLACE,
+    SUBSIDY,
+    TRUTH,
+    WEAR,
+    WELFARE,
+    check_welfare,
+    fit,
+)
 
 SIDES = ("lower", "upper")
 BETAS = [0.6, 0.799, 0.8, 0.801]
@@ -100,3 +112,92 @@ def test_bad_input_is_refused_before_any_search(machine_fit, changes, message, m
 def test_a_breakdown_takes_one_number(machine_fit):
     with pytest.raises(dj.InputError, match="one number"):
         dj.distribution.breakdown_delta(machine_fit, SUBSIDY.choice_probability(3), 0.5)
+
+
+MANY = np.linspace(0.5, 0.95, 31)
+
+
+@pytest.fixture(scope="module")
+def many(machine_fit):
+    return dj.distribution_bounds(machine_fit, WELFARE, [0.2, 0, 0.05], grid={"beta": MANY})
+
+
+def test_followed_points_equal_searched_ones(few, many):
+    assert many.converged.all() and not many.searched["lower"].any() and not many.searched["upper"].any()
+    for side in SIDES:
+        np.testing.assert_allclose(getattr(many, side)[20, 1:], getattr(few, side)[2], rtol=1e-4)
+        for name in ("price", "simulation_error"):
+            assert getattr(many, name)[side][20, 2] == pytest.approx(getattr(few, name)[side][2, 1], rel=0.05)
+        bound = getattr(few, side)
+        np.testing.assert_allclose(
+            many.derivative[side]["beta"][20, 1:], (bound[3] - bound[1]) / 0.002, rtol=1e-3
+        )
+
+
+@pytest.mark.parametrize("side", SIDES)
+def test_a_certificate_from_the_middle_of_a_batch_holds_in_numpy(machine_fit, many, side):
+    proof, own = many.certificate(0.2, side, {"beta": MANY[9]}), refit(machine_fit, MANY[9])
+    check_welfare(proof, observed=np.asarray(dj.solve(MODEL, own.all_params).choice_probabilities))
+    assert proof.value == pytest.approx(getattr(many, side)[9, 0], rel=1e-7)
+
+
+def test_the_frontier_is_the_breakdown_delta_at_each_point(machine_fit, many):
+    threshold = many.lower[20, [0, 2]].mean()
+    alone = dj.distribution.breakdown_delta(refit(machine_fit, 0.8), WELFARE, threshold)
+    assert many.frontier(threshold, "lower")[20] == pytest.approx(alone.delta, rel=0.01)
+
+
+def test_many_deltas_are_followed(machine_fit, machine_bounds):
+    delta = np.geomspace(0.001, 0.1, 25)
+    found = dj.distribution_bounds(machine_fit, WELFARE, delta)
+    np.testing.assert_allclose(found.upper[12], machine_bounds.upper[0], rtol=1e-5)
+    assert found.converged.all() and np.all(np.diff(found.lower) < 0)
+    check_welfare(found.certificate(delta[7], "lower"))
+
+
+def test_a_replicate_equals_the_bounds_of_a_fit_with_its_estimates(machine_fit):
+    bounds = dj.distribution_bounds(machine_fit, WELFARE, [0.05])
+    sets = confidence_sets(bounds, method="resolve", replicates=32, level=0.9)
+    normal = np.random.default_rng(0).standard_normal((32, 2))[5]
+    drawn = np.array([*TRUTH.values()]) + scipy.linalg.sqrtm(machine_fit.covariance()) @ normal
+    alone = dj.distribution_bounds(fit(truth=dict(zip(TRUTH, drawn, strict=True))), WELFARE, [0.05])
+    np.testing.assert_allclose([sets.draws[side][5] for side in SIDES], [alone.lower, alone.upper], rtol=1e-4)
+    assert 0 < sets.lower < bounds.lower and sets.upper > bounds.upper
+
+
+def test_further_starts_reach_the_same_bound_and_a_tie_narrows_the_set(machine_fit, machine_bounds):
+    found = dj.distribution_bounds(machine_fit, WELFARE, [0.01], starts=4)
+    np.testing.assert_allclose(found.upper, machine_bounds.upper[0], rtol=1e-4)
+    assert found.starts_at_best["upper"] == [4] and "Of 4 starts" in str(found)
+    plain, near = (
+        confidence_sets(found, tie=tie) for tie in (0.0, 0.05 * (found.upper - found.lower).item())
+    )
+    assert plain.lower < near.lower < found.lower and found.upper < near.upper < plain.upper
+
+
+@pytest.mark.slow
+def test_a_joint_bound_with_an_extreme_inside_agrees_with_a_dense_grid(machine_fit):
+    def target(p):
+        return p["MC"] * (1 - 8 * (p["beta"] - 0.75) ** 2)
+
+    both = dj.distribution_bounds(machine_fit, target, [0.05], box={"beta": (0.5, 0.95)})
+    dense = dj.distribution_bounds(machine_fit, target, [0.05], grid={"beta": np.linspace(0.5, 0.95, 181)})
+    assert both.converged.all() and 0.52 < both.upper_at["beta"][0] < 0.9
+    np.testing.assert_allclose([both.lower, both.upper], [dense.lower.min(0), dense.upper.max(0)], rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"form": "mpec"}])
+def test_draws_agree_with_the_quadrature_of_three_actions(options):
+    def utility(p):
+        return jnp.stack([-p["MC"] * WEAR, -0.5 * p["MC"] * WEAR - 1.0, jnp.full(6, -p["RC"])], axis=1)
+
+    moves = np.array([KEEP, REPAIR, REPLACE])
+    three = fit(dj.Model(utility, moves, ("keep", "repair", "replace")))
+    exact, drawn = (
+        dj.distribution_bounds(three, WELFARE, 0.05, **options, **more) for more in ({}, {"draws": 4096})
+    )
+    width = (exact.upper - exact.lower).item()
+    assert drawn.converged.all() and drawn.simulation_error["upper"] < 0.01 * width
+    np.testing.assert_allclose([drawn.lower, drawn.upper], [exact.lower, exact.upper], atol=0.01 * width)
+    check_welfare(drawn.certificate(0.05, "upper"), utility, moves)
