@@ -95,7 +95,7 @@ def distribution_bounds(
         divergence: "hybrid", "kl", "chi2", "L4" (or any power above 1), a function φ or a `Divergence`.
         grid: the values of some fixed parameters. At each point the model is estimated again, and bounded.
         box: (lower, upper) for some fixed parameters, to bound over them and the distribution together.
-        points: the size of a box's first survey: by default 17 in one dimension, 49 in two and 128 beyond.
+        points: the size of a box's first survey: by default 7 in one dimension, 49 in two and 128 beyond.
         store, executor, progress: as in `sweep`, for a grid or a box's survey. With several numbers to
             bound, each has a store of its own, whose name gains "-0", "-1" and so on.
         hold: names of parameters to keep at their start (for a fit, their estimate), or True for all.

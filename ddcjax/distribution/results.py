@@ -140,7 +140,7 @@ class DistributionBounds(Result):
             and np.isfinite(gaps := np.array([*self.gap.values()])[:, self.delta > 0]).all()
             and gaps.size
         ):
-            proof = f"With the parameters held, the dual proves that no bound on these points is wider by {gaps.max():.1g}."
+            proof = f"The dual proves that on these points no bound is wider by {gaps.max():.1g}."
             return [*notes, *explanations(self.status), proof]
         return [*notes, *status_notes(self.status)]
 

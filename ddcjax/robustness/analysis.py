@@ -23,7 +23,7 @@ from ddcjax.runtime.tracing import digest
 
 _NO_BOX = "No box of fixed parameters was given."
 _NO_DELTA = "No delta was given."
-_METHODS = ("bootstrap", "projection")
+_METHODS = ("bootstrap", "resolve", "projection")
 
 
 def robustness(
@@ -97,7 +97,9 @@ def robustness(
         alone = _NO_DELTA if delta is None else sources.over_shocks(fit, target, delta, None, options)
         together: DistributionBounds | str = alone if isinstance(alone, str) else _NO_BOX
         if box is not None and delta is not None and not isinstance(alone, str):
-            together = sources.over_shocks(fit, target, delta, box, options)
+            together = sources.over_shocks(
+                fit, target, delta, box, options | {"executor": executor, "progress": progress}
+            )
         own = {
             "sampling": sources.from_sampling(fit, at_fit, name, level),
             "fixed": sources.from_box(over_box, name),

@@ -94,8 +94,12 @@ def with_sampling(
     bounds: DistributionBounds, inner: Range, level: float, method: str, seed: int
 ) -> Range | str:
     """The confidence set of bounds over the shocks."""
+    replicates = 1000 if method == "resolve" else 10_000
     try:
-        sets = unless_it_fails("all", lambda: confidence_sets(bounds, method=method, level=level, seed=seed))
+        sets = unless_it_fails(
+            "all",
+            lambda: confidence_sets(bounds, method=method, level=level, seed=seed, replicates=replicates),
+        )
     except InputError as error:
         return str(error)
     if isinstance(sets, str):

@@ -3,7 +3,7 @@
 import math
 import tempfile
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -243,6 +243,8 @@ class WithShockKeys(AnalysisSpec):
     least_probability: Number = 1e-3
     resolution: Annotated[Number, Field(gt=0)] = 1.0
     scrambles: Annotated[int, Field(ge=0)] = 8
+    draws: Count | None = None
+    starts: Count = 1
     seed: Seed = 0
 
     def check(self, setup: Setup) -> None:
@@ -270,7 +272,7 @@ class RobustnessSpec(WithShockKeys):
     box: Box | None = None
     delta: Annotated[Number, Field(ge=0)] | None = None
     level: Coverage = 0.95
-    method: Literal["bootstrap", "projection"] = "bootstrap"
+    method: Literal["bootstrap", "resolve", "projection"] = "bootstrap"
 
     def check(self, setup: Setup) -> None:
         super().check(setup)
@@ -293,10 +295,36 @@ class RobustnessSpec(WithShockKeys):
 
 class DistributionBoundsSpec(OverDistributions):
     delta: Annotated[list[Annotated[Number, Field(ge=0)]], Listed, Field(min_length=1)]
+    grid: GridSpec | None = None
+    box: Box | None = None
+    points: Count | None = None
+    threshold: Number | None = None
+    store: str | None = None
+
+    def check(self, setup: Setup) -> None:
+        super().check(setup)
+        _check_varied(setup, _numbers(self.grid or {}))
+        _check_box(setup, self.box or {}, self.points)
+        needs = {"points": self.box, "threshold": self.grid, "store": self.grid or self.box}
+        if self.grid is not None and self.box is not None:
+            raise InputError("Give grid or box, not both: a grid reports each point, and a box its extremes.")
+        for key in (key for key in self.given(*needs) if not needs[key]):
+            raise InputError(f"{key} needs a {'box' if key == 'points' else 'grid'} of fixed parameters.")
 
     def run(self, context: Context) -> Result:
-        target = context.targets.get(self.target, self.target)
-        return dj.distribution_bounds(context.fit, target, self.delta, **self.options())
+        target, options = (
+            context.targets.get(self.target, self.target),
+            self.options() | self.given("box", "points"),
+        )
+        if self.grid is not None or self.box is not None:
+            grid = None if self.grid is None else _numbers(self.grid)
+            options |= context.batch | {"grid": grid, "store": context.store(self.store)}
+        found = dj.distribution_bounds(context.fit, target, self.delta, **options)
+        return (
+            replace(found, threshold=self.threshold)
+            if isinstance(found, dj.distribution.GridBounds)
+            else found
+        )
 
 
 class BreakdownDeltaSpec(OverDistributions):
@@ -312,7 +340,9 @@ class BreakdownDeltaSpec(OverDistributions):
 
 class ConfidenceSetsSpec(AnalysisSpec):
     bounds: str = "distribution_bounds"
-    method: Literal["bootstrap", "projection"] = "bootstrap"
+    method: Literal["bootstrap", "resolve", "projection"] = "bootstrap"
+    side: Literal["both", "lower", "upper"] = "both"
+    tie: Annotated[Number, Field(ge=0)] = 0.0
     level: Coverage = 0.95
     replicates: Count = 10_000
     seed: Seed = 0
@@ -327,7 +357,8 @@ class ConfidenceSetsSpec(AnalysisSpec):
     def run(self, context: Context) -> Result:
         if self.bounds not in context.results:
             raise InputError(f"This needs the analysis {self.bounds!r}, which failed.")
-        options = self.given("method", "level", "replicates", "seed")
+        options = self.given("method", "side", "tie", "level", "replicates", "seed")
+        options |= context.batch if self.method == "resolve" else {}
         return dj.distribution.confidence_sets(context.results[self.bounds], **options)
 
 

@@ -47,7 +47,7 @@ def test_bad_models(arguments, message):
         ({"delta": "0.1"}, "must be a number"),
         ({"model": "model"}, "Expected a MomentModel"),
         ({"target": None}, "A target is needed"),
-        ({"target": shifted}, "returns one number"),
+        ({"target": lambda u, p: u[:0]}, "empty array"),
         ({"draw": 100}, "Did you mean 'draws'"),
         ({"draws": 0}, "number of draws"),
         ({"draws": 3}, "too few"),

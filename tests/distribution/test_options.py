@@ -5,6 +5,8 @@ import pytest
 import ddcjax as dj
 from ddcjax.distribution.options import AnyOptions, FitOptions, MomentOptions
 
+NAMED = {"divergence", "largest", "grid", "box", "points", "store", "executor", "progress"}
+
 
 @pytest.mark.parametrize(
     ("name", "declared"),
@@ -18,6 +20,6 @@ from ddcjax.distribution.options import AnyOptions, FitOptions, MomentOptions
 )
 def test_help_and_editors_show_the_options_that_the_engines_take(name, declared):
     shown = inspect.signature(getattr(dj.distribution, name)).parameters.values()
-    options = {each.name for each in shown if each.kind is each.KEYWORD_ONLY} - {"divergence", "largest"}
+    options = {each.name for each in shown if each.kind is each.KEYWORD_ONLY} - NAMED
     assert options == set(declared.__annotations__)
     assert all(f"{option}:" in dj.distribution_bounds.__doc__.replace(",", ":") for option in options)

@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 
 import ddcjax as dj
+from ddcjax.distribution.batch.chord import chord_roots
+from ddcjax.distribution.divergences import as_divergence
+from ddcjax.distribution.dynamic import prepare
 from ddcjax.estimation.batch.reestimation import Reestimator
 from tests import large_models
 from tests.runtime.a100 import Program
@@ -84,6 +87,21 @@ def test_a_block_keeps_the_card_busy(name, analysis):
     assert program.longest_scan() <= 32
     assert 2 * program.bytes < 1e9 * GIGABYTES
     assert plan.block >= (20 * program.launches() if name == "bus" else 256)
+
+
+def test_the_lanes_of_bounds_over_shocks_keep_the_card_busy():
+    welfare = dj.Counterfactual(params=lambda p: p | {"MC": 0.9 * p["MC"]}).welfare_change("stationary")
+    search = prepare(fitted("bus"), welfare, as_divergence("hybrid"))
+    size = len(search.unknowns(search.origin, 1))
+    with as_if_on_a_gpu(GIGABYTES):
+        width = search.family({"beta": np.array([0.9])}, np.array([0.1])).width()
+        lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((width, *x.shape), x.dtype), search.lane(0.1))
+        program = Program(
+            chord_roots.__wrapped__, search.conditions, np.eye(size), np.ones((width, size)), lanes
+        )
+    print(f"bounds: {width} lanes, {program.bytes / 1e9:.1f} GB, {program.launches()} launches a step")
+    assert width >= 128 and not program.batched_lu() and not program.loops_over(width)
+    assert program.longest_scan() <= 32 and 2 * program.bytes < 1e9 * GIGABYTES
 
 
 POINTS = np.ones((64, 12, 12))

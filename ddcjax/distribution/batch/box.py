@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_SURVEY_POINTS, _SURVEY_BEYOND, _STARTS = {1: 17, 2: 49}, 128, 2
+_SURVEY_POINTS, _SURVEY_BEYOND, _STARTS = {1: 7, 2: 49}, 128, 2
 # A bound jumps by about this share where another moment comes to be matched. Its place is found to a share of the box.
 _PRECISION, _NARROWEST = 1e-3, 1e-4
 

@@ -49,7 +49,7 @@ class Family(abc.ABC):
         self.delta, self.params, self.varied, self.fingerprint = delta, params, varied, fingerprint
 
     @abc.abstractmethod
-    def search_at(self, point: Point) -> Search:
+    def search_at(self, point: Point) -> Any:
         """The search that a separate call would make. Its bounds should carry their `derivative`.
 
         It raises `ConvergenceError` where there is none, as when the model cannot be estimated.
@@ -112,7 +112,7 @@ class Family(abc.ABC):
                 self.put(found, (row, size, column), bound)
                 found["searched"][row, size, column] = True
 
-    def put(self, found: Arrays, at: tuple[int, int, int], bound: Bound) -> None:
+    def put(self, found: Arrays, at: tuple[Any, ...], bound: Bound) -> None:
         for name in NUMBERS:
             found[name][at] = getattr(bound, name)
         found["status"][at] = STATUSES.index(bound.status)

@@ -39,6 +39,7 @@ class GridBounds(Result):
         derivative: `derivative[side][fixed]`, for each varied parameter, with the model estimated again.
         status, params, divergence_used, moment_error, simulation_error: As in `DistributionBounds`.
         searched: `searched[side]` marks the bounds that took a search of their own.
+        threshold: The conclusion whose frontier a study's report draws.
     """
 
     kind: ClassVar[str] = "distribution_bounds_grid"
@@ -57,6 +58,7 @@ class GridBounds(Result):
     moment_error: BySide
     simulation_error: BySide
     searched: dict[str, np.ndarray]
+    threshold: float | None = None
     family: Family | None = live()
 
     @property

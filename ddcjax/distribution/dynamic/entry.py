@@ -44,6 +44,8 @@ def _of_params(target: Any) -> Function:
 
 
 def _estimand(fit: Fit, target: Any) -> Estimand:
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected a MomentModel or the result of estimate, not {type(fit).__name__}.")
     require_fit(fit)
     # This raises if a function of the model has changed since the fit was made.
     fit.stamped()

@@ -37,9 +37,9 @@ class FollowedFamily(DynamicFamily):
     seeds: dict[tuple[int, int], list[Root]]
 
     def block(self) -> int:
-        return 1 if self.template is None else max(_BLOCK, 4 * self._width())
+        return 1 if self.template is None else max(_BLOCK, 4 * self.width())
 
-    def _width(self) -> int:
+    def width(self) -> int:
         integrand = self.search.origin.system.integrand
         return lanes_for(integrand.lines.count * integrand.numbers_per_line)
 
@@ -48,7 +48,7 @@ class FollowedFamily(DynamicFamily):
         return Follower(
             self.template.conditions,
             lambda at: pick(self._lanes(self.base_at(at[None]), size)[0], 0),
-            self._width(),
+            self.width(),
         )
 
     def _lanes(self, base: Base, size: int) -> tuple[Lane, np.ndarray]:
@@ -118,7 +118,7 @@ class FollowedFamily(DynamicFamily):
 
     def _findings(self, unknowns: np.ndarray, lanes: Lane) -> Any:
         assert self.template is not None
-        width, rules = self._width(), self.template.rules if self.varied else None
+        width, rules = self.width(), self.template.rules if self.varied else None
         chunks = (
             padded(np.arange(at, min(at + width, len(unknowns))), width)
             for at in range(0, len(unknowns), width)

@@ -64,7 +64,8 @@ class DrawsSearch(DynamicSearch):
         given: dict[str, Any] = {
             each.name: getattr(self, each.name) for each in dataclasses.fields(self) if each.init
         }
-        return DynamicSearch(**given | {"origin": Feasible(system, point, system.linearise(point))})
+        given["origin"] = Feasible(system, point, system.linearise(point))
+        return DynamicSearch(**given)
 
     @cached_property
     def _tangent(self) -> Vector:

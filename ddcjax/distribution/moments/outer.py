@@ -20,7 +20,7 @@ from ddcjax.distribution.search import SLACK
 #: The price of divergence rises by this many powers of e across the room above the least divergence.
 _STIFFNESS = 4.0
 #: The precision sought in a bound, as a share of its distance from the best-fitting value.
-_PRECISION = 1e-6
+PRECISION = 1e-6
 #: How closely the equilibrium conditions of the MPEC form must hold, relative to their size.
 _EQUILIBRIUM_TOLERANCE = 1e-5
 
@@ -111,7 +111,7 @@ def meet_budget(
     objective: Objective,
     start: Trial,
     level: float,
-    precision: float = _PRECISION,
+    precision: float = PRECISION,
     near: Optimum | None = None,
 ) -> Optimum:
     """Maximise under an exponential penalty on the divergence, and move its price until the budget is met.

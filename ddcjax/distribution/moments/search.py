@@ -13,6 +13,7 @@ import numpy as np
 from ddcjax.distribution.moments.inner import Budget
 from ddcjax.distribution.moments.model import MomentModel
 from ddcjax.distribution.moments.outer import (
+    PRECISION,
     Optimum,
     meet_budget,
     penalised,
@@ -86,7 +87,7 @@ class MomentSearch(MomentSetting):
     def follow(
         self, delta: float, side: str, near: list[Optimum], weights: Vector, error: float
     ) -> Bound | None:
-        """The bound that Newton-like steps reach from a weighted mean of optima nearby. Its simulation error is given."""
+        """The bound that is reached from a weighted mean of optima nearby. Its simulation error is given."""
         sign, last = 1 if side == "upper" else -1, near[-1]
         if not self._minima or delta <= (least := max(-self._best_fit.value, 0.0)):
             return None
@@ -145,7 +146,7 @@ class MomentSearch(MomentSetting):
         side, found = "upper" if sign == 1 else "lower", list[Bound]()
         for delta in _NEARLY_INFINITE if len(self.profile.start) else ():
             found.append(self.bound(delta, side))
-        starts = [
+        starts: list[Any] = [
             (self.profile.whole.packing.pack(each.params), each.status) for each in found if each.params
         ]
         sharp = [
@@ -184,7 +185,7 @@ class MomentSearch(MomentSetting):
         return self._report(trial, [optimum])._replace(gap=abs(gap))
 
     def _continue_from(
-        self, below: Optimum | None, delta: float, sign: int, *precision: float
+        self, below: Optimum | None, delta: float, sign: int, precision: float = PRECISION
     ) -> Optimum | None:
         """The optimum that one at a smaller delta leads to, or else the best fit."""
         profile, minimum = self.profile, self._best_fit
@@ -198,7 +199,7 @@ class MomentSearch(MomentSetting):
         objective = penalised(sign, delta, least, tilt)
         start = profile.evaluate(objective, near.position, None if below is None else near)
         level = sign * minimum.detail.target
-        return meet_budget(profile, objective, start, level, *precision) if np.isfinite(start.value) else None
+        return meet_budget(profile, objective, start, level, precision) if np.isfinite(start.value) else None
 
     def _continue(self, delta: float, sign: int) -> Optimum | None:
         """Follow the optimum by tenfold steps in delta, which are the same whatever other deltas are asked for."""

@@ -229,7 +229,11 @@ class MomentSetting:
 
     def _derivative(self, optimum: Optimum) -> Vector:
         """The envelope theorem, in the `varied` parameters."""
-        (sign, *_), trial = optimum.objective, optimum.trial
+        sign, level = optimum.objective.sign, optimum.objective.sign * self._best_fit.detail.target
+        if len(optimum.trial.position):
+            # An error in the parameters is of second order in the bound, but of first order here.
+            optimum = meet_budget(self.profile, optimum.objective, optimum.trial, level, 1e-10, optimum)
+        trial = optimum.trial
         wide, position = self._widened(trial.position)
         table = wide.sample.table(wide.features, position, sign, wide.bandwidth)
         trial = trial._replace(position=position, detail=trial.detail._replace(table=table))

@@ -23,6 +23,9 @@ def _figures(name: str, result: Any) -> Iterator[tuple[str, "Figure"]]:
         # A sweep over three parameters, for one, has no figure.
         with suppress(InputError, NotImplementedError):
             yield name, result.plot()
+    if result.kind == "distribution_bounds_grid" and result.threshold is not None:
+        with suppress(InputError):
+            yield f"{name}-frontier", result.plot_frontier(result.threshold)
     if result.kind == "distribution_bounds":
         proofs = [proof for side in result.certificates.values() for proof in side if proof is not None]
         if proofs:

@@ -21,11 +21,20 @@ SUMMARY_VERSION = 1
 
 # Each part of the page, in order, and the kinds of result that it holds. Any other kind comes last.
 _PARTS = {
+    "All the assumptions": ("robustness",),
     "Estimates": ("fit", "delta_method", "bootstrap", "monte_carlo"),
     "Fit": ("goodness_of_fit",),
     "Elasticities": ("sensitivity", "local_table"),
     "Sweeps": ("sweep", "profile"),
-    "Bounds": ("interval_bounds", "distribution_bounds", "distribution_confidence_sets", "monotonicity"),
+    "Bounds": (
+        "interval_bounds",
+        "distribution_bounds",
+        "distribution_bounds_grid",
+        "distribution_bounds_box",
+        "distribution_by_target",
+        "distribution_confidence_sets",
+        "monotonicity",
+    ),
     "Breakdown points": ("breakdown", "breakdown_delta"),
 }
 
