@@ -37,6 +37,7 @@ def robustness(
     errors: str | None = None,
     divergence: DivergenceLike = "hybrid",
     shock_options: FitOptions | None = None,
+    points: int | None = None,
     method: str = "bootstrap",
     seed: int = 0,
     executor: Executor | None = None,
@@ -56,6 +57,7 @@ def robustness(
         errors: The kind of standard error. The default is the fit's.
         divergence: As in `distribution_bounds`.
         shock_options: Its further options, such as `{"invariance": "exchangeable"}`.
+        points: The size of its survey of the box.
         method, seed: As in `distribution.confidence_sets`, which gives "all" where the shocks vary.
         executor: Any `concurrent.futures` executor to run batches on.
         progress: Whether to show progress bars. The default is on a terminal or in a notebook.
@@ -98,7 +100,11 @@ def robustness(
         together: DistributionBounds | str = alone if isinstance(alone, str) else _NO_BOX
         if box is not None and delta is not None and not isinstance(alone, str):
             together = sources.over_shocks(
-                fit, target, delta, box, options | {"executor": executor, "progress": progress}
+                fit,
+                target,
+                delta,
+                box,
+                options | {"points": points, "executor": executor, "progress": progress},
             )
         own = {
             "sampling": sources.from_sampling(fit, at_fit, name, level),

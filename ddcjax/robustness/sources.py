@@ -72,7 +72,7 @@ def over_shocks(
             "joint" if box else "shocks", lambda: distribution_bounds(fit, target, delta, **where, **options)
         )
     except InputError as error:
-        if options.keys() - {"divergence", "executor", "progress"}:
+        if options.keys() - {"divergence", "points", "executor", "progress"}:
             try:
                 distribution_bounds(fit, target, 0.0, scrambles=0)
             except InputError:

@@ -271,6 +271,7 @@ class RobustnessSpec(WithShockKeys):
     targets: Annotated[Names, Field(min_length=1)] | None = None
     box: Box | None = None
     delta: Annotated[Number, Field(ge=0)] | None = None
+    points: Annotated[int, Field(ge=3)] | None = None
     level: Coverage = 0.95
     method: Literal["bootstrap", "resolve", "projection"] = "bootstrap"
 
@@ -282,7 +283,7 @@ class RobustnessSpec(WithShockKeys):
 
     def run(self, context: Context) -> Result:
         shock_options: Any = self.options()
-        options = self.given("box", "delta", "level", "method", "seed") | context.batch
+        options = self.given("box", "delta", "points", "level", "method", "seed") | context.batch
         options["divergence"] = shock_options.pop("divergence")
         return dj.robustness(
             context.fit,

@@ -165,7 +165,7 @@ def bounds_on_box(
     surface = _Surface(family, axes, survey_places(points, len(axes)), running)
     signs = np.tile([-1, 1], len(delta))
     if len(axes) == 1:
-        unsettled = refine_line(surface, surface.survey, narrowest=_NARROWEST)[1].any(axis=0)
+        unsettled = refine_line(surface, surface.survey, narrowest=_NARROWEST, frugal=True)[1].any(axis=0)
     else:
         extremes = local_extremes(surface, surface.survey, list(range(len(signs))), _STARTS, signs)
         unsettled = np.isin(np.arange(len(signs)), extremes.column[~extremes.settled])

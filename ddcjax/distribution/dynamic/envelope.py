@@ -42,7 +42,7 @@ class Sensitivity(NamedTuple):
 
 
 @compiled()
-def _solved(stamped: Stamped[Economy], estimate: Array, directions: Array) -> tuple[Array, ...]:
+def _solved(stamped: Stamped[Economy], estimate: Array, direction: Array) -> tuple[Array, ...]:
     def solve(at: Array) -> tuple[tuple[Array, Array], Array]:
         estimand = stamped.open().at(at).estimand
         regimes = estimand.regimes(estimand.params)
@@ -53,17 +53,21 @@ def _solved(stamped: Stamped[Economy], estimate: Array, directions: Array) -> tu
             estimand.evaluate(scenarios).reshape(()),
         ), inputs
 
-    def along(direction: Array) -> tuple:
-        return jax.jvp(solve, (estimate,), (direction,), has_aux=True)
-
-    solved, slopes, inputs = jax.vmap(along, out_axes=(None, 0, None))(directions)
+    solved, slopes, inputs = jax.jvp(solve, (estimate,), (direction,), has_aux=True)
     return inputs, *solved, *slopes
 
 
 def solve_base(economy: Stamped[Economy], estimates: np.ndarray, directions: np.ndarray) -> Base:
     """The base at each row of `estimates`. It is NaN where the model cannot be solved."""
-    found = [jax.device_get(_solved(economy, *each)) for each in zip(estimates, directions, strict=True)]
-    return Base(estimates, directions, *map(np.array, zip(*found, strict=True)))
+
+    def at(estimate: np.ndarray, own: np.ndarray) -> list[np.ndarray]:
+        # One direction at a time, so that any number of them share a program.
+        found = [
+            jax.device_get(_solved(economy, estimate, each)) for each in (own if len(own) else [0 * estimate])
+        ]
+        return [*found[0][:3], *(np.array(each)[: len(own)] for each in [*zip(*found, strict=True)][3:])]
+
+    return Base(estimates, directions, *map(np.array, zip(*map(at, estimates, directions), strict=True)))
 
 
 def direct_gradient(

@@ -200,11 +200,14 @@ def _restore(profile: Profiled, objective: Objective, trial: Trial, correction: 
     return trial if error(trial) <= _EQUILIBRIUM_TOLERANCE else trial._replace(value=-math.inf)
 
 
-def solve_unsmoothed(profile: Profiled, optimum: Optimum, fallback: Vector) -> Trial | None:
+def solve_unsmoothed(
+    profile: Profiled, optimum: Optimum, fallback: Vector, unused: float = 2e-8
+) -> Trial | None:
     """The best point near `optimum` that fits the exact moments within exactly delta.
 
     Where the target hardly depends on the shocks, the bound lies on the edge of the feasible parameters, and
-    the change of indicators moves that edge. So the parameters move until the budget is met again.
+    the change of indicators moves that edge. So the parameters move until the budget is met again, but
+    for an `unused` share of it.
     """
     exact, trial, soft = profile.unsmoothed, optimum.trial, optimum.objective
     delta, (lower, upper) = soft.budget.delta * (1 - 1e-9), profile.region[:2]
@@ -235,7 +238,10 @@ def solve_unsmoothed(profile: Profiled, optimum: Optimum, fallback: Vector) -> T
     rate = tilt * (slope - gradient) @ direction
     if not price_holds and rate > 0 and trial.detail.point.divergence > delta - 0.2 * soft.budget.slope:
         shifted = _root_along(
-            lambda share, near: at(pinned, trial.position + share * direction / rate, near), trial, delta
+            lambda share, near: at(pinned, trial.position + share * direction / rate, near),
+            trial,
+            delta,
+            unused,
         )
         if shifted is not None:
             polished = at(hard, shifted.position, shifted)
@@ -260,7 +266,9 @@ def search_again(profile: Profiled, optimum: Optimum, minimum: Trial) -> float:
     return -math.inf
 
 
-def _root_along(evaluate: Callable[[float, Trial], Trial], near: Trial, delta: float) -> Trial | None:
+def _root_along(
+    evaluate: Callable[[float, Trial], Trial], near: Trial, delta: float, unused: float
+) -> Trial | None:
     """Find where the divergence, which rises at about unit rate along the path, just stays within delta."""
     share, rate, inside, outside, best, last = 0.0, 1.0, -math.inf, math.inf, None, None
     for attempt in range(14):
@@ -271,7 +279,10 @@ def _root_along(evaluate: Callable[[float, Trial], Trial], near: Trial, delta: f
         else:
             outside = share
         # Exact indicators make the divergence a staircase, so the demand eases with each attempt.
-        if -min(2e-8 * 8**attempt, 1e-3) * delta <= excess <= 0 or outside - inside < 1e-8 * delta:
+        if (
+            -min(unused * 8**attempt, max(unused, 1e-3)) * delta <= excess <= 0
+            or outside - inside < 1e-8 * delta
+        ):
             break
         if math.isinf(excess):
             share = share - max(0.01 * delta, 2 * abs(share))
@@ -279,7 +290,7 @@ def _root_along(evaluate: Callable[[float, Trial], Trial], near: Trial, delta: f
             if last is not None and share != last[0]:
                 rate = float(np.clip((excess - last[1]) / (share - last[0]), 0.3, 30))
             near, last = trial, (share, excess)
-            share -= (excess + 1e-8 * delta) / rate * (2 if best is None and attempt > 2 else 1)
+            share -= (excess + unused / 2 * delta) / rate * (2 if best is None and attempt > 2 else 1)
         if not inside < share < outside:
             share = (inside + outside) / 2
     return best

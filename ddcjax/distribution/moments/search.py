@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +32,7 @@ _NEARLY_INFINITE = (1e2, 1e4)
 # A followed bound may miss the cubic through two searched ones by this share of their difference.
 _OFF_THE_CURVE = 0.05
 # The precision of a followed bound, as a share of its distance from the best fit's value.
-_FOLLOWED = 1e-5
+_FOLLOWED = 3e-6
 
 
 class MomentSearch(MomentSetting):
@@ -108,7 +108,11 @@ class MomentSearch(MomentSetting):
         found = meet_budget(
             self.profile, objective, start, sign * self._best_fit.detail.target, _FOLLOWED, last
         )
-        trial = solve_unsmoothed(self.profile, found, self._best_fit.position) if found.converged else None
+        trial = (
+            solve_unsmoothed(self.profile, found, self._best_fit.position, 10 * _FOLLOWED)
+            if found.converged
+            else None
+        )
         width = abs(found.value - sign * self._best_fit.detail.target)
         if trial is None or found.spare or found.value - trial.detail.target > 0.05 * width + 3 * error:
             return None
@@ -118,7 +122,7 @@ class MomentSearch(MomentSetting):
     def between(self, ends: dict[float, Bound], deltas: np.ndarray, side: str) -> dict[float, Bound]:
         sign, optima = 1 if side == "upper" else -1, {each: self.optimum(each, side) for each in ends}
         known = {delta: each for delta, each in optima.items() if each is not None}
-        if len(known) < 2 or not self._optima[sign][min(ends)][1] or not self._optima[sign][max(ends)][1]:
+        if len(known) < 2 or any(each.starts_at_best < each.starts for each in ends.values()):
             return {}
         roots, found = np.sqrt([*ends]), {}
         values, tilts = np.transpose([[each.value, each.trial.detail.point.tilt] for each in known.values()])

@@ -16,6 +16,7 @@ from ddcjax.distribution.moments.model import MomentFunction, MomentModel, wrap
 from ddcjax.distribution.moments.outer import (
     Optimum,
     best_fit,
+    meet_budget,
     search_again,
 )
 from ddcjax.distribution.moments.profile import Objective, Profiled

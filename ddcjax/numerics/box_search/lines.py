@@ -23,22 +23,25 @@ def refine_line(
     columns: Any = slice(None),
     level: float | None = None,
     narrowest: float = 1e-9,
+    frugal: bool = False,
 ) -> tuple[Evaluations, Bool[np.ndarray, "intervals columns"]]:
     """Add points to a sorted line until cubics describe these targets and their turning points are solved.
 
     Only turning points that could be extremes are solved; or, given a `level`, that could cross it.
     Also returns the intervals where a target is still not described. No interval is cut below `narrowest`.
+    If points are dear, a `frugal` search leaves alone each interval over which a target plainly moves one way.
     """
     noise, most = surface.noise[columns], _MOST_GROWTH * max(len(line.places), 128)
     for rounds_left in range(_ROUNDS, -1, -1):
         at, value, slope = line.places[:, 0], line.value[:, columns], line.slope[:, columns, 0]
-        width, rough = np.diff(at), _rough(at, value, slope, noise)
+        plain = _one_way(at, value, slope) & frugal
+        width, rough = np.diff(at), _rough(at, value, slope, noise) & ~plain
         # The edge of a failed stretch is narrowed too, as a target often runs away there.
         edge = (np.isnan(value[1:]) != np.isnan(value[:-1])).any(axis=1) & (width > max(1e-6, 4 * narrowest))
         split = (rough.any(axis=1) | edge) & (width > 4 * narrowest)
         quarters = at[:-1][split, None] + width[split, None] * [0.25, 0.5, 0.75]
         turns = _turning_points(at, value, slope, noise, level, narrowest)
-        turns[:, split] = np.nan
+        turns[:, split[:, None] | plain] = np.nan
         new = np.unique(np.concatenate([quarters.ravel(), turns[np.isfinite(turns)]]))
         new = new[np.diff(new, prepend=-1) > narrowest]
         if not len(new) or not rounds_left or len(at) + len(new) > most:
@@ -46,6 +49,13 @@ def refine_line(
         line = line.joined(surface(new[:, None]))
         line = line.take(np.argsort(line.places[:, 0]))
     return line, rough | np.isfinite(turns).any(axis=0)
+
+
+def _one_way(at: np.ndarray, value: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The intervals whose secant and two slopes have one sign, and fit a curve that does not turn."""
+    secant, left, right = np.diff(value, axis=0) / np.diff(at)[:, None], slope[:-1], slope[1:]
+    turns = np.isfinite(Cubics.through(at, value, slope).turns()).any(axis=0)
+    return (left * secant > 0) & (right * secant > 0) & (((left - secant) * (right - secant) <= 0) | ~turns)
 
 
 def _rough(at: np.ndarray, value: np.ndarray, slope: np.ndarray, noise: np.ndarray) -> np.ndarray:
