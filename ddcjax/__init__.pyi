@@ -43,6 +43,10 @@ from .estimation.problem import Problem as Problem
 from .estimation.two_step.ccp import CCP as CCP
 from .estimation.two_step.forward_simulation import ForwardSimulation as ForwardSimulation
 from .estimation.two_step.npl import NPL as NPL
+from .games.game import Game as Game
+from .games.search import equilibria as equilibria
+from .games.variables import LastActions as LastActions
+from .games.variables import PerPlayer as PerPlayer
 from .inference import bootstrap as bootstrap
 from .inference import monte_carlo as monte_carlo
 from .robustness.analysis import robustness as robustness

@@ -18,7 +18,7 @@ if version("jaxlib").startswith("0.10."):
 gc.set_threshold(50_000)
 
 # These tests spend their time compiling small programs, not running them.
-BARELY_OPTIMISED = ("calibration", "dynamic", "estimation", "inference", "runtime", "test_docs.py")
+BARELY_OPTIMISED = ("calibration", "dynamic", "estimation", "games", "inference", "runtime", "test_docs.py")
 
 settings.register_profile(
     "seeded",

@@ -27,6 +27,7 @@ class Origin:
     dropped_missing: int = 0
     dropped_duplicates: int = 0
     notes: tuple[str, ...] = ()
+    renamed_choices: Mapping[str, str] | None = None  # `choices=`, which also says what lagged choices mean.
 
     def place(self, row: int) -> str:
         return f"{self.word} {self.first_row + row}" + (f" of {self.name}" if self.name else "")
@@ -97,7 +98,14 @@ def _factorised(values: np.ndarray, name: str, place: Place) -> tuple[np.ndarray
 def _arrays(given: Mapping[str, Any], origin: Origin) -> dict[str, np.ndarray]:
     optional = [name for name in ("weight", "increment", "row") if given[name] is not None]
     arrays = {name: np.asarray(given[name]) for name in ("unit", "period", "state", "choice", *optional)}
-    if arrays["unit"].ndim != 1 or len({array.shape for array in arrays.values()}) > 1:
+    if arrays["choice"].shape[1:] == (1,):
+        arrays["choice"] = arrays["choice"][:, 0]
+    # A game's choices have a column for each player.
+    is_game = arrays["choice"].ndim == 2 and arrays["choice"].size > 0
+    lengths = {
+        each.shape[:1] if name == "choice" and is_game else each.shape for name, each in arrays.items()
+    }
+    if arrays["unit"].ndim != 1 or len(lengths) > 1:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise InputError(f"A panel needs flat arrays of one length, but the shapes are {shapes}.")
     if not len(arrays["unit"]):
@@ -118,6 +126,21 @@ def checked_weights(values: np.ndarray, name: str, place: Place) -> np.ndarray:
 def _require_positions(codes: np.ndarray, count: int, name: str, place: Place) -> None:
     if codes.min() < 0 or codes.max() >= count:
         refuse((codes < 0) | (codes >= count), codes, name, place, f"It must be a position in {name}_labels.")
+
+
+def _checked_choices(given: np.ndarray, labels: Any, place: Place) -> tuple[np.ndarray, Any]:
+    choice, players = given if given.ndim == 1 else given.ravel(), given.size // len(given)
+
+    def place_of(entry: int) -> str:
+        return place(entry // players)
+
+    if choice.dtype.kind in "OUST":
+        choice, labels = _factorised(choice, "choice", place_of)
+    choice = whole_numbers(choice, "choice", place_of)
+    if labels is not None:
+        labels = tuple(map(str, labels))
+        _require_positions(choice, len(labels), "choice", place_of)
+    return choice.reshape(given.shape), labels
 
 
 def checked_fields(given: Mapping[str, Any], origin: Origin) -> dict[str, Any]:
@@ -148,13 +171,7 @@ def checked_fields(given: Mapping[str, Any], origin: Origin) -> dict[str, Any]:
     if "weight" in arrays:
         arrays["weight"] = checked_weights(arrays["weight"], "weight", place)
 
-    choice_labels = given["choice_labels"]
-    if arrays["choice"].dtype.kind in "OUST":
-        arrays["choice"], choice_labels = _factorised(arrays["choice"], "choice", place)
-    arrays["choice"] = choice = whole_numbers(arrays["choice"], "choice", place)
-    if choice_labels is not None:
-        choice_labels = tuple(map(str, choice_labels))
-        _require_positions(choice, len(choice_labels), "choice", place)
+    arrays["choice"], choice_labels = _checked_choices(arrays["choice"], given["choice_labels"], place)
 
     unit_labels = None if given["unit_labels"] is None else np.asarray(given["unit_labels"])
     if arrays["unit"].dtype.kind == "i":

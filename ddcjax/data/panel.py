@@ -1,5 +1,6 @@
 """The panel of states and choices, and its tables of counts."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -35,7 +36,8 @@ class Panel:
         state: Whole numbers from 0. On the way in it may be {variable: its value in each row}, for a model
             with named states; `state_values` gives that back.
         choice: Positions among the model's actions, or codes that index `choice_labels`. Text is
-            turned into such codes. `choice_codes` gives positions in either case.
+            turned into such codes. `choice_codes` gives positions in either case. For a game it is
+            (rows, players), and a unit is a market.
         weight: Sampling weights, or None. A transition has the weight of the row that it starts from.
         increment: The observed step from this row to the next period, -1 where there is none; or None
             if steps are to be read off the states.
@@ -81,6 +83,17 @@ class Panel:
     @property
     def n_units(self) -> int:
         return int(self.unit[-1]) + 1
+
+    @property
+    def n_players(self) -> int:
+        """The number of choices in a row."""
+        return self.choice.size // len(self)
+
+    def of_player(self, player: int) -> "Panel":
+        """The same rows, with the choices of the player in this position alone."""
+        panel = copy.copy(self)
+        object.__setattr__(panel, "choice", self.choice.reshape(len(self), -1)[:, player])
+        return panel
 
     @cached_property
     def n_states(self) -> int:
@@ -148,7 +161,10 @@ class Panel:
 
         choice = self.choice if self.choice_labels is None else np.array(self.choice_labels)[self.choice]
         columns = {"unit": self.unit_labels[self.unit], "period": self.period, "state": self.state}
-        columns |= {"choice": choice, "weight": self.weight, "increment": self.increment}
+        columns |= (
+            {"choice": choice} if choice.ndim == 1 else {f"choice[{i}]": c for i, c in enumerate(choice.T)}
+        )
+        columns |= {"weight": self.weight, "increment": self.increment}
         frame = pd.DataFrame({name: column for name, column in columns.items() if column is not None})
         frame = frame.astype({name: np.int64 for name in frame if frame[name].dtype == np.int32})
         named = self.state_values if any(variable.closed for variable in self.variables) else {}
@@ -162,7 +178,8 @@ class Panel:
             self._check_states(n_states)
         n_states = n_states or self.n_states
         lengths, transitions = np.diff(self.unit_starts), int(self.has_next.sum())
-        codes = self.choice if actions is None else self.choice_codes(actions)
+        players = map(self.of_player, range(self.n_players))
+        codes = np.concatenate([p.choice if actions is None else p.choice_codes(actions) for p in players])
         names = actions or self.choice_labels
         if names is None:
             values, codes = np.unique(codes, return_inverse=True)
@@ -195,6 +212,11 @@ class Panel:
     def choice_codes(self, actions: Sequence[str]) -> Int[np.ndarray, " rows"]:
         """Each row's choice as a position in `actions`. Letter case and stray spaces do not matter."""
         actions = tuple(actions)
+        if self.n_players > 1:
+            raise InputError(
+                f"There are {self.n_players} choices in {self.locate(0)}, as in every row, where one agent's is "
+                "needed. Give choice= one column, or use a Game."
+            )
         if self.choice_labels is None:
             return self._positions(self.choice, actions)
         found = [find(name, actions) for name in self.choice_labels]

@@ -79,6 +79,10 @@ class AbstractModel(eqx.Module):
         """The model of a unit with these covariates. One without named states cannot read them."""
         return self
 
+    def observed_choices(self, choice: Any) -> Any:
+        """Simulated choices as the user knows them."""
+        return choice
+
     def named(self, panel: Panel) -> Panel:
         """A simulated panel, with its states as the user knows them."""
         return panel
@@ -96,7 +100,21 @@ class AbstractModel(eqx.Module):
 
     def action_index(self, action: Any) -> int:
         """The position of an action given by name or position."""
-        if isinstance(action, int | np.integer) and 0 <= action < len(self.actions):
-            return int(action)
-        require_known(action, self.actions, "action")
-        return self.actions.index(action)
+        return position_among(action, self.actions, "action")
+
+
+class JointMoves(eqx.Module):
+    """The transitions of a solution in which several players move the state together."""
+
+    @abc.abstractmethod
+    def samplers(self, probabilities: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        """Functions that draw a number for all the actions, from (key, states); and the next states, from
+        (key, those numbers, states).
+        """
+
+
+def position_among(given: Any, names: tuple[str, ...], what: str) -> int:
+    if isinstance(given, int | np.integer) and 0 <= given < len(names):
+        return int(given)
+    require_known(given, names, what)
+    return names.index(given)

@@ -1,6 +1,6 @@
 """Checks of a model's numbers. All but `are_probabilities` run on the host, before anything is solved."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float
 
-from ddcjax.errors import InputError
+from ddcjax.errors import InputError, suggestion
 from ddcjax_kernels.bellman.actions import are_terminal, expectations, held_parts
 from ddcjax_kernels.linalg.kronecker import Kronecker
 from ddcjax_kernels.linalg.operators import Banded, Dense, LowRank, Operator, Sparse, Terminal, summands
@@ -19,6 +19,16 @@ from ddcjax_kernels.linalg.structure import MAX_DENSE_STATES
 
 # Wide enough for probabilities held in single precision.
 ROW_SUM_TOLERANCE = 1e-6
+LARGEST_BETA = 1 - 1e-8
+
+
+def require_beta(params: Mapping[str, Any]) -> None:
+    if "beta" not in params:
+        hint = suggestion("beta", params).replace("Did you mean", "Is it misspelt as")
+        hint = hint if hint.startswith("Is it") else "Add it to the parameters."
+        raise InputError(f"The discount factor 'beta' was not given. {hint}")
+    if np.ndim(params["beta"]):
+        raise InputError("beta must be one number. To try several values, use sweep or jax.vmap.")
 
 
 def check_beta(beta: Any) -> None:

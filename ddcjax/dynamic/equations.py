@@ -16,7 +16,7 @@ from ddcjax_kernels.linalg.roots import Root, implicit, iterate
 
 State = Float[Array, " state"]
 
-_TOLERANCE, _MAX_STEPS, _HALVINGS = 1e-11, 500, 20
+_TOLERANCE, _HALVINGS = 1e-11, 20
 # Newton steps this small that no longer shrink are rounding error, magnified by the equations' condition.
 NOISY_STEP = 1e-7
 
@@ -35,6 +35,7 @@ class Equations(eqx.Module):
     # Whether no other root exists, so that nothing need check which one was reached.
     has_one_root: ClassVar[bool] = False
     _last_step: ClassVar[float] = _TOLERANCE
+    _most_steps: ClassVar[int] = 500
 
     @abc.abstractmethod
     def initial(self, params: Params) -> State:
@@ -86,7 +87,7 @@ class Equations(eqx.Module):
             halvings = jax.lax.while_loop(too_long, lambda count: count + 1, jnp.array(0.0))
             return state - jnp.where(halvings < _HALVINGS, 0.5**halvings * step, residual)
 
-        return iterate(examine, improve, start, self._last_step, _MAX_STEPS, NOISY_STEP)
+        return iterate(examine, improve, start, self._last_step, self._most_steps, NOISY_STEP)
 
     def solve(self, params: Params, start: State | None = None) -> State:
         """The solution, differentiable to any order. It holds NaN if none was found."""

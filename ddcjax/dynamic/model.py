@@ -10,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddcjax.data import Panel
+from ddcjax.data import Counts, Panel
 from ddcjax.data.labels import in_state_order
 from ddcjax.dynamic import checks
-from ddcjax.dynamic.abstract import AbstractModel
+from ddcjax.dynamic.choice_model import ChoiceModel, Table
 from ddcjax.dynamic.equations import Equations, State
+from ddcjax.dynamic.implied_values import ImpliedValues
 from ddcjax.dynamic.named.space import State as NamedState
 from ddcjax.dynamic.observed import Observed
 from ddcjax.dynamic.shocks import Gumbel, Shocks
 from ddcjax.dynamic.solution import Solution
+from ddcjax.dynamic.transitions.comparison import compare_with_panel
 from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
-from ddcjax.errors import InputError, suggestion
+from ddcjax.errors import InputError
 from ddcjax.runtime.packing import Params, as_count
 from ddcjax.runtime.tracing import Function
 from ddcjax_kernels import Choice, Dense, Terminal, as_operator, logit
@@ -32,8 +34,6 @@ from ddcjax_kernels.bellman.policy import Policy
 from ddcjax_kernels.linalg.factors import Factorisation
 from ddcjax_kernels.linalg.operators import Operator, Transition
 from ddcjax_kernels.linalg.roots import Root
-
-_LARGEST_BETA = 1 - 1e-8
 
 
 class ByAge(Transition):
@@ -120,7 +120,7 @@ def as_transitions(given: Any, detect: bool = True) -> Any:
     return Function(given, "transitions") if callable(given) else as_operators(given, detect)
 
 
-class Model(AbstractModel):
+class Model(ChoiceModel):
     """An agent who picks one of finitely many actions in each of finitely many states, for ever.
 
     Args:
@@ -232,12 +232,7 @@ class Model(AbstractModel):
 
     def bellman(self, params: Params) -> Bellman:
         """The model in numbers, for the kernels."""
-        if "beta" not in params:
-            hint = suggestion("beta", params).replace("Did you mean", "Is it misspelt as")
-            hint = hint if hint.startswith("Is it") else "Add it to the parameters."
-            raise InputError(f"The discount factor 'beta' was not given. {hint}")
-        if np.ndim(params["beta"]):
-            raise InputError("beta must be one number. To try several values, use sweep or jax.vmap.")
+        checks.require_beta(params)
         # The kernels keep their traces of `logit`, which can hide no user's code.
         choose = logit if type(self.shocks) is Gumbel else self.shocks.bind(params).choose
         return Bellman(self.flow_utility(params).T, self.operators(params), params["beta"], choose)
@@ -249,6 +244,15 @@ class Model(AbstractModel):
     def choice(self, params: Params, state: State) -> Choice:
         """Choice probabilities, as (actions, states), at a solution of `equations()`."""
         return self.bellman(params).choice(state)
+
+    def choice_values(self, params: Params, state: State) -> Table:
+        return self.bellman(params).values(state)
+
+    def available_at(self, params: Params) -> Bool[Array, "actions states"]:
+        return -np.inf < self.flow_utility(params).T
+
+    def implied_values(self, log_probabilities: Table, policy: Table) -> Equations:
+        return ImpliedValues(self, log_probabilities, policy)
 
     def equations(self) -> Equations:
         return BellmanEquations(self)
@@ -270,7 +274,7 @@ class Model(AbstractModel):
 
     def natural_bounds(self) -> dict[str, tuple[float, float]]:
         """Bounds that hold whenever these parameters are estimated."""
-        return {"beta": (0.0, _LARGEST_BETA)} | self.shocks.natural_bounds()
+        return {"beta": (0.0, checks.LARGEST_BETA)} | self.shocks.natural_bounds()
 
     def admissible(self, params: Params) -> Bool[Array, ""]:
         """Whether the model means anything at parameters that may be traced."""
@@ -323,6 +327,20 @@ class Model(AbstractModel):
     def state_columns(self) -> list[np.ndarray]:
         """The variables that make up the state, as numbers."""
         return list(np.divmod(np.arange(self.n_states), self.n_states // (self.horizon or 1)))
+
+    def situation_features(self, data: Any) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        data = self.numbered(data) if isinstance(data, Panel) else data
+        if not (isinstance(data, Panel) and len(data.variables) > 1 and data.n_states == self.n_states):
+            return self.state_columns(), []
+        levels = np.unravel_index(np.arange(self.n_states), [len(each.values) for each in data.variables])
+        pairs = zip(data.variables, levels, strict=True)
+        return [each.values[at] if each.values.dtype.kind in "iuf" else at for each, at in pairs], []
+
+    def count_choices(self, panel: Panel) -> Counts:
+        self.check_panel(panel := self.numbered(panel))
+        counts = panel.choice_counts(self.n_states, self.actions)
+        compare_with_panel(self, panel)
+        return counts
 
     def check_panel(self, panel: Panel) -> None:
         """Raise if the model could not have made these histories, whatever its parameters."""

@@ -1,6 +1,7 @@
 """Simulating states and choices from a model."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ddcjax.data import Panel
 from ddcjax.data.labels import in_order, positions
-from ddcjax.dynamic.abstract import OWN_START, AbstractModel
+from ddcjax.dynamic.abstract import OWN_START, AbstractModel, JointMoves
 from ddcjax.dynamic.finite_horizon.ageing import Ageing
 from ddcjax.dynamic.named.motion import Motion
 from ddcjax.dynamic.solution import solve
@@ -32,7 +33,7 @@ class Paths(NamedTuple):
     choice: Int[Array, "units periods"]
 
 
-def _categorical(weights: Float[Array, "rows outcomes"]) -> Sampler:
+def categorical(weights: Float[Array, "rows outcomes"]) -> Sampler:
     """Draws a column from each given row, in proportion to the weights."""
     cumulative = jnp.cumsum(weights, axis=1)
     outcomes = cumulative.shape[1]
@@ -73,14 +74,14 @@ def _sampler(operator: Operator) -> Sampler:
             jnp.stack([part.mv(jnp.ones(size)) for part in parts], 1),
             list(map(_sampler, parts)),
         )
-        return _chain(_categorical(masses), lambda key, part, states: _one_of(samplers, key, part, states))
+        return _chain(categorical(masses), lambda key, part, states: _one_of(samplers, key, part, states))
     if isinstance(operator, Banded):
         targets = jnp.arange(size)[:, None] + jnp.array(operator.offsets)
-        diagonal = _categorical(jnp.where((targets >= 0) & (targets < size), operator.diagonals.T, 0))
+        diagonal = categorical(jnp.where((targets >= 0) & (targets < size), operator.diagonals.T, 0))
         return lambda key, states: targets[states, diagonal(key, states)]
     if isinstance(operator, LowRank):
-        following = _categorical(operator.right)
-        component = _categorical(operator.left * operator.right.sum(axis=1))
+        following = categorical(operator.right)
+        component = categorical(operator.left * operator.right.sum(axis=1))
         return _chain(component, lambda key, chosen, _: following(key, chosen))
     if isinstance(operator, Sparse):
         return _sparse_sampler(operator)
@@ -94,7 +95,7 @@ def _sampler(operator: Operator) -> Sampler:
             return jnp.ravel_multi_index([sampler(*given) for sampler, *given in parts], sizes, mode="clip")
 
         return draw
-    return _categorical(operator.as_matrix())
+    return categorical(operator.as_matrix())
 
 
 def _sparse_sampler(operator: Sparse) -> Sampler:
@@ -115,7 +116,7 @@ def _sparse_sampler(operator: Sparse) -> Sampler:
 @eqx.filter_jit
 def draw_paths(
     key: Array,
-    transitions: Sequence[Operator],
+    transitions: Sequence[Operator] | JointMoves,
     probabilities: Float[Array, "states actions"],
     initial: Float[Array, " states"] | States,
     units: int,
@@ -125,14 +126,17 @@ def draw_paths(
     transitions, probabilities, initial = frozen((transitions, probabilities, initial))
     first, *keys = jax.random.split(key)
     if not jnp.issubdtype(initial.dtype, jnp.integer):
-        initial = _categorical(initial[None])(first, jnp.zeros(units, int))
-    choose, moves = _categorical(probabilities), [_sampler(operator) for operator in transitions]
+        initial = categorical(initial[None])(first, jnp.zeros(units, int))
+    if isinstance(transitions, JointMoves):
+        choose, move = transitions.samplers(probabilities)
+    else:
+        choose, move = categorical(probabilities), partial(_one_of, list(map(_sampler, transitions)))
 
     def period(states: States, key: Array) -> tuple[States, Paths]:
         one, two = jax.random.split(key)
         present, known = states >= 0, jnp.maximum(states, 0)
         choices = choose(one, known)
-        following = _one_of(moves, two, choices, known)
+        following = move(two, choices, known)
         return jnp.where(present, following, -1), Paths(states, jnp.where(present, choices, -1))
 
     paths = jax.lax.scan(period, initial.astype(int), jax.random.split(keys[0], periods))[1]
@@ -149,7 +153,7 @@ def as_key(seed: Any) -> Array:
 
 def starting_point(initial: Any, solution: Any, units: int) -> Array:
     """The `initial` argument of `simulate`, as `draw_paths` takes it."""
-    states = len(solution.choice_probabilities)
+    states = solution.choice_probabilities.shape[-2]
     if isinstance(initial, str) and initial == "stationary":
         return solution.stationary_distribution()
     if is_traced(initial):
@@ -178,10 +182,10 @@ def simulate(
     """Simulate a `Panel` from the model. A unit's rows end with a terminal action.
 
     `initial` is a state, one state per unit, a distribution over states, or "stationary". A model from
-    `build_model` also takes {variable: value}, and by default starts in its own initial states. `seed` is a
+    `build_model` by default starts in its own initial states. It and a `Game` also take {variable: value}. `seed` is a
     whole number or a JAX key. Under `jit` or `vmap` the number of rows cannot vary, so the result is
     `Paths`: `state` and `choice` as (units, periods) arrays, with -1 after a terminal action and
-    everywhere if the model was not solved.
+    everywhere if the model was not solved. In a game a unit is a market, and `choice` has a last axis of players.
     """
     units, periods = as_count(units, "units"), as_count(periods, "periods")
     solution = solve(model, params)
@@ -189,6 +193,7 @@ def simulate(
     paths = draw_paths(
         as_key(seed), solution.transitions, solution.choice_probabilities, start, units, periods
     )
+    paths = paths._replace(choice=model.observed_choices(paths.choice))
     if is_traced(paths):
         return Paths(*(jnp.where(solution.converged, array, -1) for array in paths))
     return model.named(as_panel(paths, model.actions))

@@ -6,6 +6,8 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
     __name__,
     submodules=[
         "bus",
+        "duopoly",
+        "dynamic_entry",
         "entry_exit",
         "entry_game",
         "life_cycle",

@@ -26,8 +26,8 @@ def read_panel(
     *,
     unit: str,
     period: str | Sequence[str],
-    state: str | Sequence[str] | Mapping[str, str],
-    choice: str,
+    state: str | Sequence[str] | Mapping[str, str | Sequence[str]],
+    choice: str | Sequence[str],
     covariates: Sequence[str] | Mapping[str, str] = (),
     outcomes: Sequence[str] | Mapping[str, str] = (),
     weight: str | None = None,
@@ -59,8 +59,8 @@ def read_panel(
             or the columns that make up a date, such as ["year", "month"].
         state: A column of state numbers from 0, or of labels; or several columns, whose combinations
             are the states, with the last column varying fastest; or {variable: column}, for a model with
-            named states.
-        choice: The column of action names, or of their positions from 0.
+            named states. In a game, a variable of which each player has its own takes a column for each.
+        choice: The column of action names, or of their positions from 0; or one for each player of a game.
         covariates: Columns of numbers that describe a unit and do not change, or {name: column}.
         outcomes: Columns of numbers observed with the choice, such as a wage, or {name: column}. They may
             have missing values, which are kept as NaN.
@@ -84,17 +84,17 @@ def read_panel(
         header_line: The line, from 1, that holds the names of the columns. With 0 there is none, and they
             are called "column 1", "column 2", ...
     """
-    named = _by_name(state, "state") if isinstance(state, Mapping) else {}
+    named, chosen = _by_name(_by_player(state), "state") if isinstance(state, Mapping) else {}, _names(choice)
+    if isinstance(state, Mapping):
+        bins, levels = (_for_each_player(each, state) for each in (bins, levels))
     traits, observed = _by_name(covariates, "covariates"), _by_name(outcomes, "outcomes")
     times, states = _names(period), list(named.values()) if isinstance(state, Mapping) else _names(state)
-    required = [unit, *times, *states, choice, *traits.values(), *([weight] if weight is not None else [])]
+    required = [unit, *times, *states, *chosen, *traits.values(), *([weight] if weight is not None else [])]
     wanted = [*required, *observed.values(), *([increment] if increment is not None else [])]
     if not all(isinstance(name, str) for name in wanted) or not all(
-        0 < len(names) == len(set(names)) for names in (times, states)
+        0 < len(names) == len(set(names)) for names in (times, states, chosen)
     ):
-        raise InputError(
-            "unit and choice each name a column, and period and state name one or several, each once."
-        )
+        raise InputError("unit names a column, and period, state and choice name one or several, each once.")
     if first_state not in (None, 0, 1):
         raise InputError(f"first_state must be 0 or 1, not {first_state!r}. For other numbers, set levels.")
     if named and first_state:
@@ -121,13 +121,18 @@ def read_panel(
         )
     else:
         state_codes, variables = read_states([columns[name] for name in states], bins, levels, first_state)
-    choice_codes, choice_labels, choice_values = _choices(columns[choice], choices)
+    choice_codes, choice_labels, choice_values = _choices_of_players(
+        [columns[name] for name in chosen], choices
+    )
     origin = Origin(
         name=table.name,
         word=table.word,
         first_row=table.first_row,
         first_state=0 if variables[0].closed else first_state,
         choice_values=choice_values,
+        renamed_choices=None
+        if choices is None
+        else {fold(label(key)): name for key, name in choices.items()},
         dropped_missing=dropped_missing,
         dropped_duplicates=dropped_duplicates,
         notes=tuple(filter(None, [note, f"Skipped {counted(empty, 'row')} with no values." * bool(empty)])),
@@ -158,6 +163,22 @@ def read_panel(
 
 def _names(given: Any) -> list[Any]:
     return [given] if isinstance(given, str) or not isinstance(given, Sequence) else list(given)
+
+
+def _by_player(state: Mapping[str, Any]) -> dict[str, Any]:
+    """With a variable that has several columns as "name[0]", "name[1]" and so on."""
+    found = {}
+    for name, given in state.items():
+        is_list = isinstance(given, list | tuple) and len(given) > 0
+        found |= {f"{name}[{i}]": each for i, each in enumerate(given)} if is_list else {name: given}
+    return found
+
+
+def _for_each_player(option: Any, state: Mapping[str, Any]) -> Any:
+    """`bins` or `levels`, with what is given for a variable repeated for each of its columns."""
+    if not isinstance(option, Mapping):
+        return option
+    return {key: each for name, each in option.items() for key in _by_player({name: state.get(name)})}
 
 
 def _by_name(given: Any, option: str) -> dict[str, str]:
@@ -277,6 +298,30 @@ def _choices(
         labels[code] = action or labels[code]
     merged, names = pd.factorize(np.array(labels, dtype=object))
     return merged[codes], tuple(names), None
+
+
+def _choices_of_players(
+    columns: list[Column], renamed: Mapping[Any, str] | None
+) -> tuple[np.ndarray, tuple[str, ...] | None, tuple[int, ...] | None]:
+    """`_choices`, with one list of labels for all the columns."""
+    found = [_choices(column, renamed) for column in columns]
+    if len(found) == 1:
+        return found[0]
+    plain = [labels is None for _, labels, _ in found]
+    if all(plain):
+        return np.column_stack([codes for codes, _, _ in found]), None, None
+    if any(plain):
+        raise InputError(
+            f"Column {columns[plain.index(True)].name!r} holds numbers, but {columns[plain.index(False)].name!r} holds "
+            "labels. Set choices={value: action} to say what each means."
+        )
+    names = list(dict.fromkeys(name for _, labels, _ in found for name in labels or ()))
+    codes = [np.array([names.index(name) for name in labels or ()])[each] for each, labels, _ in found]
+    numbers = {
+        name: n for _, labels, values in found for name, n in zip(labels or (), values or (), strict=False)
+    }
+    behind = tuple(numbers[name] for name in names) if len(numbers) == len(names) else None
+    return np.column_stack(codes), tuple(names), behind
 
 
 def _increments(table: Table, name: str) -> np.ndarray:

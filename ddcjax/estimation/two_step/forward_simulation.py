@@ -15,13 +15,14 @@ from jaxtyping import Array, Float, Int
 
 from ddcjax.dynamic.checks import as_sparse
 from ddcjax.dynamic.equations import State
+from ddcjax.dynamic.implied_values import expected_flow
 from ddcjax.dynamic.model import Model
 from ddcjax.dynamic.simulation import draw_paths
 from ddcjax.errors import InputError, ValidityWarning, require_known, warn
 from ddcjax.estimation.choice_problem import log_likelihood
 from ddcjax.estimation.covariance import invert
 from ddcjax.estimation.linearisation import Layout, Point, data_slopes
-from ddcjax.estimation.two_step.ccp import expected_flow, precise_distance, value_gaps
+from ddcjax.estimation.two_step.ccp import precise_distance, value_gaps
 from ddcjax.estimation.two_step.first_stage import TwoStepProblem
 from ddcjax.runtime.packing import Params, as_count
 from ddcjax.runtime.tracing import Function

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ddcjax.dynamic.equations import Equations, State
+from ddcjax.dynamic.implied_values import ImpliedValues
 from ddcjax.dynamic.model import Model
 from ddcjax.estimation.choice_problem import ChoiceProblem, log_likelihood
 from ddcjax.estimation.likelihood.nfxp import NFXP
@@ -16,7 +17,6 @@ from ddcjax.estimation.newton.trust_region import search
 from ddcjax.estimation.newton.verdict import Verdict, blank_outcome
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.estimation.search import Outcome, Settings, Status, choose, step_sizes
-from ddcjax.estimation.two_step.ccp import ImpliedValues
 from ddcjax.estimation.two_step.first_stage import Table, TwoStepProblem
 from ddcjax.runtime.packing import Packing, Params, as_count
 from ddcjax_kernels.arrays import largest

@@ -35,6 +35,7 @@ _PACKAGES = (
     "inference",
     "distribution",
     "dynamic",
+    "games",
     "models",
     "robustness",
     "study",

@@ -22,7 +22,7 @@ Vector = Float[Array, " states"]
 Linear = Callable[[Vector], Vector]
 _Carried = tuple[Array, Array, Array, Array]
 
-_BASIS, _RESTARTS = 40, 12
+_BASIS, _LONG_BASIS, _RESTARTS = 40, 160, 12
 _FIRST_SWEEPS, _MOST_SWEEPS = 4, 1024
 # A restart that meets its goal gains many digits, so this many count as one that does not.
 _SLOW_COST = 3
@@ -147,7 +147,9 @@ def _(factors: _TwoLevel, size: int) -> Factorisation:
     )
 
 
-def _gmres(apply: Linear, precondition: Linear, residual: Vector, goal: Array) -> tuple[Vector, Array]:
+def _gmres(
+    apply: Linear, precondition: Linear, residual: Vector, goal: Array, most: int = _BASIS
+) -> tuple[Vector, Array]:
     """One cycle, preconditioned on the right: the step, and whether it should bring the residual to `goal`.
 
     JAX's and Lineax's versions orthogonalise against the whole basis at each step, filled or not.
@@ -161,7 +163,7 @@ def _gmres(apply: Linear, precondition: Linear, residual: Vector, goal: Array) -
             overlap = jnp.dot(basis[index], found[0])
             return found[0] - overlap * basis[index], found[1].at[index].set(overlap)
 
-        start = apply(precondition(basis[size])), jnp.zeros(_BASIS + 1, dtype)
+        start = apply(precondition(basis[size])), jnp.zeros(most + 1, dtype)
         vector, column = jax.lax.fori_loop(0, size + 1, project, start)
         norm, column = jnp.linalg.norm(vector), rotation @ column
         # A Givens rotation keeps the least-squares problem triangular.
@@ -178,15 +180,43 @@ def _gmres(apply: Linear, precondition: Linear, residual: Vector, goal: Array) -
     def unsolved(now: tuple[Array, ...]) -> Array:
         return length * jnp.abs(now[2][now[3], 0]) > goal
 
-    basis, identity = jnp.zeros((_BASIS + 1, len(residual)), dtype), jnp.eye(_BASIS + 1, dtype=dtype)
+    basis, identity = jnp.zeros((most + 1, len(residual)), dtype), jnp.eye(most + 1, dtype=dtype)
     basis, triangle, rotation, size = last = jax.lax.while_loop(
-        lambda now: unsolved(now) & (now[3] < _BASIS),
+        lambda now: unsolved(now) & (now[3] < most),
         extend,
         (basis.at[0].set(residual / length), identity, identity, jnp.array(0)),
     )
-    projected = jnp.where(jnp.arange(_BASIS + 1) < size, length * rotation[:, 0], 0)
+    projected = jnp.where(jnp.arange(most + 1) < size, length * rotation[:, 0], 0)
     weights = jax.scipy.linalg.solve_triangular(triangle, projected)
     return precondition(weights @ basis), ~unsolved(last)
+
+
+def solve_unstructured(apply: Linear, rows: Rows) -> Rows:
+    """Solve `apply(x) = row` for each row, given nothing but products. A failure holds NaN.
+
+    The matrix may have eigenvalues on both sides of zero, where short cycles stall, so the basis is long.
+    """
+
+    def solve(given: Vector) -> Vector:
+        scale = jnp.abs(given).max()
+        given, tolerance = given / jnp.where(scale > 0, scale, 1), default_tolerance(given)
+
+        def goal(x: Vector) -> Array:
+            return tolerance * jnp.linalg.norm(given) + rounding(x) * jnp.linalg.norm(x)
+
+        def restart(now: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
+            x = now[0] + _gmres(apply, lambda v: v, now[1], goal(now[0]) / 2, _LONG_BASIS)[0]
+            return x, given - apply(x), now[2] + 1
+
+        x, residual, _ = jax.lax.while_loop(
+            lambda now: (jnp.linalg.norm(now[1]) > goal(now[0])) & (now[2] < _RESTARTS),
+            restart,
+            (jnp.zeros_like(given), given, jnp.array(0)),
+        )
+        solved = jnp.linalg.norm(residual) <= jnp.minimum(goal(x), tolerance**0.5 * jnp.linalg.norm(given))
+        return jnp.where(solved, x * scale, jnp.nan)
+
+    return _one_at_a_time(solve, rows)
 
 
 def _one_at_a_time(solve: Linear, rows: Rows) -> Rows:
