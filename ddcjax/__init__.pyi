@@ -41,6 +41,7 @@ from .estimation.likelihood.user_written import Likelihood as Likelihood
 from .estimation.mixture.estimator import Mixture as Mixture
 from .estimation.problem import Problem as Problem
 from .estimation.two_step.ccp import CCP as CCP
+from .estimation.two_step.epl import EPL as EPL
 from .estimation.two_step.forward_simulation import ForwardSimulation as ForwardSimulation
 from .estimation.two_step.npl import NPL as NPL
 from .games.game import Game as Game
@@ -50,6 +51,7 @@ from .games.variables import PerPlayer as PerPlayer
 from .inference import bootstrap as bootstrap
 from .inference import monte_carlo as monte_carlo
 from .robustness.analysis import robustness as robustness
+from .robustness.equilibria import equilibrium_bounds as equilibrium_bounds
 from .runtime.compilation.program_cache import keep_programs as keep_programs
 from .runtime.storage.result_files import load as load
 from .runtime.storage.result_files import save as save

@@ -16,7 +16,7 @@ from experiments import common
 PAGE = Path(__file__).parent.parent / "docs" / "replications.md"
 OPENING = """# Replications
 
-Each section below is the output of one experiment. `python -m experiments NAME` runs it again, prints it and draws its
+Each section is the output of one experiment. `python -m experiments NAME` runs it again, prints it and draws its
 figures into `experiment-output/`; with `--page` it also rewrites its section here. Some need the
 [public data](architecture.md#public-data). The column beside "ours" is headed by what it is: a published figure, a closed
 form, another program's result or a nominal rate. [Notation and sources](notation.md) lists the papers.

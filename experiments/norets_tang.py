@@ -1,4 +1,4 @@
-"""A change in the law of motion: the example of Norets and Tang (2014) in Table II of Christensen and Connault (2023)."""
+"""A change in the law of motion: Norets and Tang's example in Table II of Christensen and Connault (2023)."""
 
 import time
 

@@ -30,6 +30,11 @@ class AbstractModel(eqx.Module):
     actions: eqx.AbstractVar[tuple[str, ...]]
 
     @property
+    def players(self) -> tuple[str, ...]:
+        """The names of a game's players, over whom its tables have a leading axis. Other models have none."""
+        return ()
+
+    @property
     def horizon(self) -> int | None:
         """The number of periods in which the agent chooses, or None if there is no last one."""
         return None
@@ -74,6 +79,14 @@ class AbstractModel(eqx.Module):
     def replaced_by(self, model: "AbstractModel") -> "AbstractModel":
         """What a counterfactual's whole new model makes of this one. A population keeps its units."""
         return model
+
+    def following(self, model: "AbstractModel", params: Params) -> Self:
+        """This model after a change from `model` at `params`. Of several solutions, it follows the one in force."""
+        return self
+
+    def at_root(self, params: Params, state: State) -> Self:
+        """The same model, whose solution at `params` is this root if it has several."""
+        return self
 
     def with_covariates(self, values: Mapping[str, Any]) -> Self:
         """The model of a unit with these covariates. One without named states cannot read them."""

@@ -74,6 +74,19 @@ class ChoiceModel(AbstractModel):
         """The same model, which starts from these choices where it has several solutions."""
         return self
 
-    def reacting(self, share: Array) -> "ChoiceModel":
-        """The same model, in whose Jacobian the beliefs about rivals move by only this share."""
-        return self
+    @property
+    def has_rivals(self) -> bool:
+        """Whether what is best for an agent depends on what others do."""
+        return False
+
+    def instability(self, params: Params, log_probabilities: Table) -> float:
+        """The spectral radius of the best response's derivative, at these beliefs about rivals. Host only."""
+        return 0.0
+
+    def visits_in(self, counts: np.ndarray) -> np.ndarray:
+        """How often the data are in each state, given the choices by situation."""
+        return counts.sum(axis=1)
+
+    def state_name(self, state: int) -> str:
+        """A situation in words."""
+        return f"state {state}"

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddcjax.dynamic.abstract import AbstractModel
+from ddcjax.dynamic.abstract import AbstractModel, position_among
 from ddcjax.dynamic.equations import State
 from ddcjax.dynamic.model import as_transitions
-from ddcjax.dynamic.paths import STATIONARY, Quantity, Start, follow
+from ddcjax.dynamic.paths import STATIONARY, Quantity, Start, follow, means_over_time
 from ddcjax.dynamic.solution import Solution, require_model, root_and_solution, solve
 from ddcjax.errors import ConvergenceError, InputError, require_known, suggestion
 from ddcjax.runtime.packing import Params, as_count, as_numbers, as_params
@@ -69,10 +69,9 @@ class Counterfactual(eqx.Module):
                 f"The counterfactual's params must return a dict, not a {type(changed).__name__}."
             )
         parts = {"utility": self.utility, "transitions": self.transitions}
-        model = (self.model or model).replace(
-            **{name: part for name, part in parts.items() if part is not None}
-        )
-        return model, {**params, **changed}
+        after = model if self.model is None else model.replaced_by(self.model)
+        after = after.replace(**{name: part for name, part in parts.items() if part is not None})
+        return after if self.changes_nothing else after.following(model, params), {**params, **changed}
 
     def solve(self, model: AbstractModel, params: Mapping[str, Any]) -> Solution:
         """The solution after the change."""
@@ -137,6 +136,15 @@ class Counterfactual(eqx.Module):
     ) -> "Path":
         """The sum of `path` over its periods, not discounted. For an action, the number of times it is chosen."""
         return Path(self, quantity, periods, initial, change, summed=True)
+
+    def market_structure(
+        self, action: str | int, *, periods: int | None = None, initial: Any = None
+    ) -> "Structure":
+        """In a game, the chances that 0, 1, 2, ... players take `action` after the change.
+
+        They are those of the long run or, with `periods`, of each period from `initial`, as in `path`.
+        """
+        return Structure(self, action, periods, initial)
 
     def target(self, function: Callable[[Params, Any, Any], Any]) -> "Comparison":
         """Any JAX `function(p, before, after)` of the parameters before the change and the two solutions."""
@@ -207,6 +215,14 @@ class Target(eqx.Module):
     def check(self, model: AbstractModel, params: Params) -> None:
         """Raise unless the target is defined. Errors of shape are left to `evaluate`."""
 
+    def of_player(self, player: str | int) -> "Target":
+        """In a game, this target for one player, by name or position."""
+        return _OverPlayers(self.counterfactual, self, player)
+
+    def over_players(self) -> "Target":
+        """In a game, the sum of this target over the players."""
+        return _OverPlayers(self.counterfactual, self, None)
+
     def __call__(self, model: AbstractModel, params: Mapping[str, Any]) -> Array:
         """The target at these parameters, with no estimation."""
         given, scenarios = as_params(params, "params"), []
@@ -217,6 +233,30 @@ class Target(eqx.Module):
             changed = change.apply(model, given)
             scenarios.append(Scenario(*changed, root_and_solution(*changed)[0]))
         return target.evaluate(*scenarios)
+
+
+class _OverPlayers(Target):
+    target: Target
+    player: str | int | None = eqx.field(static=True)
+
+    def needs(self) -> tuple[Counterfactual, ...]:
+        return self.target.needs()
+
+    def settled(self, model: AbstractModel, visits: Callable[[], np.ndarray] | None) -> Target:
+        return _OverPlayers(self.counterfactual, self.target.for_model(model, visits), self.player)
+
+    def check(self, model: AbstractModel, params: Params) -> None:
+        self.target.check(model, params)
+
+    def evaluate(self, *scenarios: Scenario) -> Array:
+        if not (players := scenarios[-1].model.players) or isinstance(self.target, Structure | _OverPlayers):
+            raise InputError("Only a game's targets are by player, and market structure is not.")
+        found = self.target.evaluate(*scenarios)
+        return (
+            found.sum(axis=0)
+            if self.player is None
+            else found[position_among(self.player, players, "player")]
+        )
 
 
 def _as_weights(weights: Any) -> Any:
@@ -249,21 +289,22 @@ class WelfareChange(Target):
         if isinstance(self.weights, str) and self.weights == "stationary":
             model.check_long_run(params)
 
-    def evaluate(self, *scenarios: Scenario) -> Float[Array, ""]:
-        before, after = (scenario.solution() for scenario in scenarios)
-        weights, sizes = self.weights, (len(before.value), len(after.value))
+    def weights_for(self, model: Any, before: Any, after: Any) -> tuple[Array, Array]:
+        """The weights on the states of the solutions before the change and after it."""
+        weights, sizes = self.weights, (before.value.shape[-1], after.value.shape[-1])
         if isinstance(weights, str):
-            weights = (
-                before.stationary_distribution()
-                if weights == "stationary"
-                else scenarios[0].model.mean_weights()
-            )
+            weights = before.stationary_distribution() if weights == "stationary" else model.mean_weights()
         weights_after = weights if self.weights_after is None else self.weights_after
         if (len(weights), len(weights_after)) != sizes:
             raise InputError(
                 f"The model has {sizes[0]} states before the change and {sizes[1]} after it, but the weights have "
                 f"{len(weights)} and {len(weights_after)}. If those sizes differ, give weights=(before, after)."
             )
+        return weights, weights_after
+
+    def evaluate(self, *scenarios: Scenario) -> Float[Array, ""]:
+        before, after = (scenario.solution() for scenario in scenarios)
+        weights, weights_after = self.weights_for(scenarios[0].model, before, after)
         # A finite horizon has no gain, and may have beta = 1.
         betas = [0.0 if each.model.horizon else each.params["beta"] for each in scenarios]
         forms = [each.model.bellman(each.params).absolute for each in scenarios]
@@ -340,12 +381,30 @@ class Path(Target):
         path = follow(scenarios[-1], self.quantity, self.starts[1], before, self.periods)
         if self.change:
             old = follow(scenarios[0], self.quantity, self.starts[0], before, self.periods)
-            if len(old) != len(path) and not self.summed:
+            if old.shape != path.shape and not self.summed:
                 raise InputError(
                     "The change alters the horizon. Say how many periods to compare, with periods=."
                 )
-            return path.sum(axis=0) - old.sum(axis=0) if self.summed else path - old
-        return path.sum(axis=0) if self.summed else path
+            return path.sum(axis=-1) - old.sum(axis=-1) if self.summed else path - old
+        return path.sum(axis=-1) if self.summed else path
+
+
+class Structure(Path):
+    def __init__(self, counterfactual: Counterfactual, action: Any, periods: Any, initial: Any) -> None:
+        super().__init__(counterfactual, action, periods, initial, change=False, summed=False)
+
+    def needs(self) -> tuple[Counterfactual, ...]:
+        return super().needs() if self.periods else (self.counterfactual,)
+
+    def evaluate(self, *scenarios: Scenario) -> Array:
+        after: Any = scenarios[-1].solution()
+        if not scenarios[-1].model.players or len(self.quantity.actions) != 1:
+            raise InputError("Market structure counts the players of a game who take one action.")
+        chances = after.market_structure(self.quantity.actions[0]).T
+        if not self.periods:
+            return chances @ after.stationary_distribution()
+        first = self.starts[1].distribution(scenarios[-1].model, scenarios[0].solution(), chances.shape[1])
+        return means_over_time(after, chances, first, self.periods)
 
 
 class Comparison(Target):

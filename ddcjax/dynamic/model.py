@@ -28,7 +28,6 @@ from ddcjax.runtime.tracing import Function
 from ddcjax_kernels import Choice, Dense, Terminal, as_operator, logit
 from ddcjax_kernels.arrays import is_traced
 from ddcjax_kernels.bellman.actions import ByAction, by_action
-from ddcjax_kernels.bellman.choice import Table
 from ddcjax_kernels.bellman.equation import Bellman
 from ddcjax_kernels.bellman.policy import Policy
 from ddcjax_kernels.linalg.factors import Factorisation
@@ -292,9 +291,6 @@ class Model(ChoiceModel):
     def numbered(self, panel: Panel) -> Panel:
         """The panel with this model's numbers for its states."""
         return panel
-
-    def state_name(self, state: int) -> str:
-        return f"state {state}"
 
     def state_function(self, function: Callable[[Any], Array], params: Params) -> Float[Array, " states"]:
         """`function(s)` in each state. `s` holds the number of the "state" and, with a horizon, the "age"."""

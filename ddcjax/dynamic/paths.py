@@ -54,15 +54,20 @@ class Quantity(eqx.Module):
             more = (Parameters(params),) * (required_arguments(self.source.wrapped) == 3)
 
             def column(action: str) -> Array:
-                what = f"The quantity for {action!r}"
-                return model.state_function(lambda s: as_number(self.source(s, action, *more), what), params)
+                def entry(state: Any) -> Array:
+                    found = self.source(state, action, *more)
+                    if model.players and np.shape(found) in ((), (len(model.players),)):
+                        return jnp.broadcast_to(jnp.asarray(found, float), len(model.players))
+                    return as_number(found, f"The quantity for {action!r}")
 
-            return jnp.stack(list(map(column, model.actions)), axis=1)
+                return model.state_function(entry, params)
+
+            return jnp.stack(list(map(column, model.actions)), axis=-1)
         table = self.source
         ages = getattr(model, "ages", None)
         if ages and table.shape in ((states // ages, shape[1]), (ages, states // ages, shape[1])):
             return jnp.broadcast_to(table, (ages, *table.shape[-2:])).reshape(shape)
-        if table.shape != shape:
+        if table.shape not in (shape, (len(model.players), *shape)):
             raise InputError(
                 f"The quantity must have the shape (states, actions) = {shape}, not {table.shape}."
             )
@@ -185,8 +190,13 @@ def follow(scenario: Any, quantity: Quantity, start: Start, before: Any, periods
         # The period is then the age, so one pass through the states serves them all.
         visits = model.visits(params, solution.choice_probabilities.T, first)
         return jax.ops.segment_sum(visits * means, model.state_function(lambda s: s["age"], params), periods)
+    return means_over_time(solution, means, first, periods)
 
+
+def means_over_time(
+    solution: Any, means: Float[Array, "*rows states"], first: Distribution, periods: int
+) -> Float[Array, "*rows periods"]:
     def period(distribution: Distribution, _: None) -> tuple[Distribution, Array]:
         return solution.advance(distribution), means @ distribution
 
-    return jax.lax.scan(period, first, length=periods)[1]
+    return jnp.moveaxis(jax.lax.scan(period, first, length=periods)[1], 0, -1)

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ddcjax.data import Counts, Panel
+from ddcjax.dynamic.choice_model import ChoiceModel
+from ddcjax.dynamic.equations import State
 from ddcjax.dynamic.model import Model
 from ddcjax.dynamic.solution import require_model
-from ddcjax.dynamic.transitions.comparison import compare_with_panel
 from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
 from ddcjax.errors import InputError
 from ddcjax.estimation.covariance import CHOICES, MOVES, Sample
@@ -38,7 +39,7 @@ class ModelProblem(AbstractProblem):
     # The name of `counts` among the statistics.
     counted: ClassVar[str] = CHOICES
 
-    model: Model
+    model: Any
     counts: Float[Array, "*table"]
     source: HostOnly
 
@@ -75,20 +76,28 @@ class ModelProblem(AbstractProblem):
 class ChoiceProblem(ModelProblem):
     """An estimator of `model` from a `Panel`, or from counts by (state, action)."""
 
-    def __init__(self, model: Model, data: Any) -> None:
+    # Whether it needs no more of a model than a `ChoiceModel` gives, and so takes a game.
+    takes_games: ClassVar[bool] = False
+
+    def __init__(self, model: ChoiceModel, data: Any) -> None:
         require_model(model)
-        self.model = model = _known_if_uncounted(model)
-        shape = (model.n_states, len(model.actions))
+        if not isinstance(model, ChoiceModel if self.takes_games else Model):
+            raise InputError(
+                f"{type(self).__name__} takes the model of one agent. For a game, use NFXP, MPEC, CCP, NPL or EPL."
+            )
+        self.model = model = _known_if_uncounted(model) if isinstance(model, Model) else model
+        shape = (model.n_situations, len(model.actions))
         if isinstance(data, Panel):
-            model.check_panel(data := model.numbered(data))
-            panel, labels, data = data, data.unit_labels, data.choice_counts(model.n_states, model.actions)
-            compare_with_panel(model, panel)
+            labels, data = data.unit_labels, model.count_choices(data)
         elif isinstance(data, str) or hasattr(data, "columns"):
             raise InputError(
                 "The data must be a Panel or a table of counts. Read a file or a frame with read_panel."
             )
         else:
-            labels = None
+            labels, data = (
+                None,
+                data if isinstance(data, Counts) else model.by_situation(data, "The counts", True),
+            )
         if is_traced(data):
             self.counts, self.source = jnp.asarray(data), HostOnly()
         else:
@@ -100,11 +109,29 @@ class ChoiceProblem(ModelProblem):
             raise InputError(
                 f"The counts must have the shape (states, actions) = {shape}, not {self.counts.shape}."
             )
+        if model.has_rivals:
+            # Of a game's equilibria, the one to look for is that nearest the data.
+            self.model = model.believing(_shares(self.counts, model.available_at({})))
+
+    def at_estimate(self, params: Params, state: State) -> Self:
+        root = self.model_state(params, state) if self.model.has_rivals else None
+        return (
+            self
+            if root is None
+            else eqx.tree_at(lambda each: each.model, self, self.model.at_root(params, root))
+        )
+
+    def covariance_kinds(self) -> tuple[str, ...]:
+        return self._clustered_first(super().covariance_kinds())
+
+    def _clustered_first(self, kinds: tuple[str, ...]) -> tuple[str, ...]:
+        """The players of one market share whatever the game leaves out."""
+        return tuple(sorted(kinds, key=lambda each: each != "cluster" or not self.model.has_rivals))
 
     def count_panel(self, state: Array, choice: Array) -> dict[str, Array]:
         """The statistics of a simulated panel, given by (unit, period). The state is -1 after a unit ends."""
         tables = self.statistics()
-        cells = {CHOICES: jnp.where(state >= 0, state * self.counts.shape[1] + choice, -1)}
+        cells = {CHOICES: self.model.cells(state, choice)}
         if MOVES in tables:
             estimate, size = self.estimated_transitions(), self.model.n_states
             now, action, following = state[:, :-1], choice[:, :-1], state[:, 1:]
@@ -118,13 +145,13 @@ class ChoiceProblem(ModelProblem):
         flat = {name: jnp.bincount(cells[name].ravel() + 1, length=tables[name].size + 1) for name in cells}
         return {name: each[1:].reshape(tables[name].shape).astype(float) for name, each in flat.items()}
 
-    def dynamic_model(self) -> Model:
+    def dynamic_model(self) -> ChoiceModel:
         return self.model
 
     def state_visits(self, params: Params, state: Array) -> np.ndarray:
         if is_traced(self.counts):
             return super().state_visits(params, state)
-        return self.at_start(np.sum(self.counts, axis=1))
+        return self.at_start(self.model.visits_in(np.asarray(self.counts)))
 
     def check(self, params: Params) -> None:
         available = _evaluated(self.model, params).check(params)
@@ -147,6 +174,13 @@ class ChoiceProblem(ModelProblem):
         return notes
 
 
+def _shares(counts: Float[Array, "situations actions"], available: Any) -> Float[Array, "actions situations"]:
+    """The logs of the observed shares, with one more choice in each situation, split as in the whole sample."""
+    pooled = jnp.where(available, counts.sum(axis=0)[:, None] + 1, 0)
+    smoothed = counts.T + pooled / pooled.sum(axis=0)
+    return jnp.log(jnp.where(available, smoothed / smoothed.sum(axis=0), 0))
+
+
 def _known_if_uncounted(model: Model) -> Model:
     """Transitions made from probabilities carry no sample size, so they count as known."""
     transitions = model.transitions
@@ -159,7 +193,7 @@ def _known_if_uncounted(model: Model) -> Model:
     return model.replace(transitions=transitions.operators()) if are_shares and not has_units else model
 
 
-def _sample(model: Model, choices: Counts, labels: Any) -> Sample:
+def _sample(model: ChoiceModel, choices: Counts, labels: Any) -> Sample:
     transitions = estimated_transitions(model)
     if transitions is None or transitions.source.value is None:
         return Sample({CHOICES: choices})
@@ -176,9 +210,9 @@ def joined_sample(choices: Counts, moves: Counts, same_labels: bool = True) -> S
     return Sample({CHOICES: choices, MOVES: moves})
 
 
-def _evaluated(model: Model, params: Params) -> Model:
+def _evaluated(model: ChoiceModel, params: Params) -> ChoiceModel:
     """The model with its utility computed by one small program. Each operation alone would compile its own."""
-    if is_traced((model, params)):
+    if is_traced((model, params)) or not isinstance(model, Model):
         return model
     results = []
 

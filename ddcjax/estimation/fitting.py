@@ -91,7 +91,7 @@ def estimate(
     def search(start: Point, limits: Settings = settings) -> Outcome:
         return program(frozen(stamped), frozen(start), limits, layout)
 
-    shortfall = ""
+    shortfall, cautions = "", list[str]()
     with watching(run_search, stamped, point, progress) as program:
         if solver is not None:
             from ddcjax.estimation.newton.solvers import search_with
@@ -105,6 +105,10 @@ def estimate(
     else:
         outcome = jax.device_get(outcome)
         message = shortfall or _explain(outcome, layout.free, _is_beta(problem, layout.free))
+        if outcome.status != Status.BAD_START:
+            cautions = problem.cautions(layout.params(outcome.point), outcome.point.state, not message)
+            message = " ".join([message, *cautions]) if message else ""
+    problem = problem.at_estimate(*frozen((layout.params(outcome.point), outcome.point.state)))
     labels = layout.free.labels, layout.fixed.labels
     fit = Fit(
         params=layout.free.unpack(outcome.point.free),
@@ -128,6 +132,8 @@ def estimate(
     )
     if not traced:
         _report(fit, Status(int(outcome.status)), throw)
+        for caution in cautions if fit.converged else ():
+            warn(caution, ValidityWarning)
     return fit
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from ddcjax.dynamic.abstract import AbstractModel
 from ddcjax.dynamic.equations import Equations, State
 from ddcjax.dynamic.model import Model
 from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
@@ -73,6 +74,10 @@ class AbstractProblem(eqx.Module):
         """The problem, once it is known which parameters are estimated."""
         return self
 
+    def at_estimate(self, params: Params, state: State) -> "AbstractProblem":
+        """The problem at its estimate. A model with several solutions then keeps to this one. Traceable."""
+        return self
+
     # The data.
 
     def statistics(self) -> dict[str, Array]:
@@ -97,7 +102,7 @@ class AbstractProblem(eqx.Module):
 
     # The dynamic model, if there is one.
 
-    def dynamic_model(self) -> Model | None:
+    def dynamic_model(self) -> AbstractModel | None:
         """The model that counterfactuals change."""
         return None
 
@@ -127,6 +132,10 @@ class AbstractProblem(eqx.Module):
 
     def diagnose(self, params: Params, state: State) -> None:
         """The criterion is not finite at these starting values. Raise InputError if an observation is to blame."""
+
+    def cautions(self, params: Params, state: State, converged: bool) -> list[str]:
+        """What a user must know of this estimate, or of why none was found."""
+        return []
 
     def check_fixed(self, name: str, values: np.ndarray) -> None:
         """Raise InputError if a parameter may not take one of these values."""

@@ -34,6 +34,16 @@ _LAST_STEP = 1e-9
 _Solved = tuple[State, Float[Array, "varied state"], Bool[Array, " members"]]
 
 
+def _started(stack: Stack, params: Params, start: State) -> State:
+    if stack.has_one_root:
+        return jnp.where(jnp.isfinite(start), start, stack.initial(params))
+    # Here a cold start follows a path. A loop of one pass skips it unless some lane needs it, as a branch could not.
+    cold = ~jnp.isfinite(start).all()
+    return jax.lax.while_loop(
+        lambda now: now[1], lambda _: (stack.initial(params), jnp.array(False)), (start, cold)
+    )[0]
+
+
 def _find(stack: Stack, params_at: Callable[[Array], Params], varied: Array, start: State) -> _Solved:
     roots = stack.each("find", params_at(varied), start)
     response = stack.respond(params_at, varied, roots.value.ravel())
@@ -209,8 +219,8 @@ class Targets(eqx.Module):
         """
         params_at, varied = layout.varied(point)
         params, states, slopes = params_at(varied), [], []
-        for stack, start in zip(self.systems(problem), starts, strict=True):
-            start = jnp.where(jnp.isfinite(start), start, stack.initial(params))
+        for stack, start in zip(self.systems(problem.at_estimate(params, point.state)), starts, strict=True):
+            start = _started(stack, params, start)
             state, slope, converged = (_follow if near else _find)(stack, params_at, varied, start)
             valid = jnp.where(converged & stack.each("admissible", params), 1, jnp.nan)
             states.append((state.reshape(len(valid), -1) * valid[:, None]).ravel())

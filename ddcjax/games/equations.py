@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ddcjax.dynamic.equations import Equations, State
+from ddcjax.games.homotopy import followed
 from ddcjax.games.jacobians import factorise
 from ddcjax.games.stage import Stage, Table
 from ddcjax.runtime.packing import Params
@@ -24,15 +25,20 @@ class GameEquations(Equations):
     """w = the values of the actions when every player behaves as w says. `games.stage` has the equation.
 
     `game` is a `Game`, or a `Stage`. `beliefs` are log-probabilities near those of the equilibrium that is wanted.
+    Or that is the one into which the equilibrium of an `origin`, a game and its parameters, turns.
     """
 
     _most_steps: ClassVar[int] = 40
 
     game: Any
     beliefs: Table | None = None
+    origin: Any = None
 
     def initial(self, params: Params) -> State:
         stage = frozen(self.game.stage(params))
+        if self.origin is not None:
+            game, before = frozen(self.origin)
+            return followed(game.stage(before), stage, game.equations().solve(before))[0]
         if self.beliefs is None:
             return settle(stage, jnp.zeros(stage.situations.available.size), hold=False)
         return settle(stage, state_of(stage, frozen(self.beliefs)), hold=True)

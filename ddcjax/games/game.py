@@ -4,25 +4,29 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddcjax.data import Counts, Panel
 from ddcjax.dynamic import checks
-from ddcjax.dynamic.abstract import position_among
+from ddcjax.dynamic.abstract import AbstractModel, position_among
 from ddcjax.dynamic.choice_model import ChoiceModel
 from ddcjax.dynamic.equations import Equations, State
 from ddcjax.dynamic.shocks import Gumbel, Shocks
 from ddcjax.dynamic.transitions.recoding import changed
 from ddcjax.errors import ConvergenceError, InputError
 from ddcjax.games import roots
-from ddcjax.games.equations import GameEquations, ImpliedChoiceValues
+from ddcjax.games.equations import GameEquations, ImpliedChoiceValues, settle, state_of
+from ddcjax.games.homotopy import followed
 from ddcjax.games.motion import Motion, check_chances, checked_matrices, tabulate_motion
 from ddcjax.games.panels import count_choices
 from ddcjax.games.payoffs import check_memory, check_payoffs, payoff_tables, tabulate_available
 from ddcjax.games.solution import Equilibrium
+from ddcjax.games.stability import spectral_radius
 from ddcjax.games.stage import Situations, Stage, Table
+from ddcjax.games.targets import for_players
 from ddcjax.games.variables import Grid
 from ddcjax.runtime.packing import Params, as_count, as_numbers
 from ddcjax.runtime.tracing import Function, owned
@@ -60,9 +64,10 @@ class Game(ChoiceModel):
     moved: Int[Array, "profiles states"] | None
     shocks: Shocks
     beliefs: Table | None
-    reaction: Any
+    # The game and the parameters whose equilibrium this one continues.
+    origin: tuple["Game", Params] | None
     actions: tuple[str, ...] = eqx.field(static=True)
-    players: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
     terminal: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -80,7 +85,7 @@ class Game(ChoiceModel):
     ) -> None:
         self.utility, self.actions = Function(payoff, "payoff"), _names(actions, "actions")
         is_list = isinstance(players, Sequence | np.ndarray)
-        self.players = _names(players if is_list else range(as_count(players, "players")), "players")
+        self.names = _names(players if is_list else range(as_count(players, "players")), "players")
         if not isinstance(shocks, Shocks | None):
             raise InputError(f"shocks must come from ddcjax.shocks, such as Gumbel(); got {shocks!r}.")
         self.shocks = (Gumbel() if shocks is None else shocks).for_actions(self.actions)
@@ -90,7 +95,7 @@ class Game(ChoiceModel):
         last = grid.n_profiles if grid.axes_of("last") and motion is None else 1
         check_memory(grid, grid.size // last)
         allowed = tabulate_available(available, grid, self.actions)
-        self.situations, self.beliefs, self.reaction = (
+        self.situations, self.beliefs, self.origin = (
             Situations.of(grid, allowed, bool(symmetric)),
             None,
             None,
@@ -117,11 +122,19 @@ class Game(ChoiceModel):
         return self.situations.grid
 
     @property
+    def players(self) -> tuple[str, ...]:
+        return self.names
+
+    @property
+    def has_rivals(self) -> bool:
+        return len(self.names) > 1
+
+    @property
     def n_players(self) -> int:
         return len(self.players)
 
     @property
-    def n_states(self) -> int:  # type: ignore[override]
+    def n_states(self) -> int:  # type: ignore[override, misc]
         return self.grid.size
 
     @property
@@ -155,10 +168,27 @@ class Game(ChoiceModel):
         return self.believing(xp.where(self.situations.available, logs, -np.inf))
 
     def believing(self, log_probabilities: Table) -> Self:
-        return self.replace(beliefs=log_probabilities)
+        return self.replace(beliefs=log_probabilities, origin=None)
 
-    def reacting(self, share: Array) -> Self:
-        return self.replace(reaction=share)
+    def at_root(self, params: Params, state: State) -> Self:
+        return self.believing(frozen(self.choice(params, state).log_probabilities))
+
+    def following(self, model: AbstractModel, params: Params) -> Self:
+        """A game of another shape has no path from the old one."""
+        if not isinstance(model, Game) or model.situations.available.shape != self.situations.available.shape:
+            return self
+        return (
+            self
+            if self.beliefs is not None and self.beliefs is not model.beliefs
+            else self.replace(origin=(model, params))
+        )
+
+    def across_members(self, target: Any) -> Any:
+        return for_players(target)
+
+    def instability(self, params: Params, log_probabilities: Table) -> float:
+        stage = self.stage(params)
+        return spectral_radius(stage, settle(stage, state_of(stage, log_probabilities), True))
 
     def replace(self, **fields: Any) -> Self:
         if "transitions" in fields:
@@ -192,11 +222,10 @@ class Game(ChoiceModel):
             params["beta"],
             self.shocks.bind(params),
             ends,
-            self.reaction,
         )
 
     def equations(self) -> Equations:
-        return GameEquations(self, self.beliefs)
+        return GameEquations(self, self.beliefs, self.origin)
 
     def solution(self, params: Params, state: State) -> Equilibrium:
         return roots.equilibrium(
@@ -208,7 +237,8 @@ class Game(ChoiceModel):
             raise InputError(
                 "A game is solved by Newton's method, to rounding: leave out method and its limits."
             )
-        state, steps = roots.solve(self.stage(params), self.beliefs)
+        start = None if self.origin is None else self.equations().initial(params)
+        state, steps = roots.solve(self.stage(params), self.beliefs, start)
         state = state * jnp.where(self.admissible(params), 1, jnp.nan) if is_traced(state) else state
         found = roots.equilibrium(
             self.stage(params, True), self.situations, state, steps, self.actions, self.players
@@ -256,7 +286,18 @@ class Game(ChoiceModel):
                 "The game is not symmetric at these parameters: a payoff or a law of motion changes when two players "
                 "swap names. Remove symmetric=True."
             )
+        if self.origin is not None and not is_traced(self.origin):
+            self._check_path(params, *self.origin)
         return np.asarray(self.situations.available).T
+
+    def _check_path(self, params: Params, game: "Game", before: Params) -> None:
+        share = float(followed(game.stage(before), self.stage(params), game.solve(before)[0])[1])
+        if share < 1:
+            raise ConvergenceError(
+                f"The equilibrium ends at a fold, {share:.1%} of the way from the old payoffs to the new. Past it the "
+                "players must jump to another one, and the model does not say which. See equilibrium_bounds, or choose "
+                "one with Counterfactual(model=game.near(equilibrium))."
+            )
 
     def check_long_run(self, params: Params) -> Any:
         # Whether the long run is unique shows when it is solved for.
@@ -283,6 +324,18 @@ class Game(ChoiceModel):
     def count_choices(self, panel: Panel) -> Counts:
         return count_choices(panel, self.situations, self._motion(None), self.actions)
 
+    def visits_in(self, counts: np.ndarray) -> np.ndarray:
+        """Under symmetry, the states that differ only in the players' names share their visits equally."""
+        numbers = np.asarray(self.situations.numbers())
+        return (counts.sum(axis=1) / np.bincount(numbers.ravel()))[numbers].mean(axis=0)
+
+    def state_name(self, state: int) -> str:
+        player, at = np.argwhere(np.asarray(self.situations.numbers()) == state)[0]
+        return f"the state {self.grid.describe(at)}, for player {self.players[player]}"
+
+    def state_function(self, function: Callable[[Any], Array], params: Params) -> Array:
+        return jax.vmap(function, 0, -1, axis_size=self.n_states)(self.state_variables)
+
     def by_situation(self, table: Any, what: str, pooled: bool = False) -> Any:
         if np.ndim(table) != 3:
             return table
@@ -297,7 +350,7 @@ class Game(ChoiceModel):
         return jnp.zeros((self.n_situations, table.shape[2])).at[self.situations.alike].add(table)
 
     def situation_features(self, data: Any) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        shape, columns = (self.n_players, self.n_states), []
+        shape, columns = (self.n_players, self.n_states), list[np.ndarray]()
         for values in self.state_variables.values():
             own = values.T
             columns += [np.broadcast_to(values, shape)] if values.ndim == 1 else [own, own.sum(axis=0) - own]

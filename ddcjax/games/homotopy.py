@@ -124,3 +124,10 @@ def trace(homotopy: Tracing | Blend, start: State) -> tuple[State, Float[Array, 
     first, none = jnp.append(start, 0), jnp.zeros((), int)
     end = jax.lax.while_loop(running, advance, _Progress(first, last, first, jnp.zeros(()), none, none)).point
     return end[:-1], end[-1]
+
+
+@eqx.filter_jit
+def followed(before: Stage, after: Stage, root: State) -> tuple[State, Array]:
+    """A point near the root of `after` that `root` turns into, or NaN; and the share of the way that it lasts."""
+    state, share = trace(Blend(before, after), root)
+    return jnp.where(share >= 1, state, jnp.nan), share

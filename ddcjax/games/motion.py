@@ -193,7 +193,7 @@ def tabulate_motion(
         return None
     function, profiles = Function(motion, "motion"), grid.profiles()
 
-    def one(state: dict[str, Array], actions: Array) -> dict[str, Array]:
+    def one(state: Any, actions: Any) -> dict[str, Array]:
         found = function(state, actions)
         if not isinstance(found, Mapping):
             raise InputError(f"motion must return a dict of next values, not a {type(found).__name__}.")

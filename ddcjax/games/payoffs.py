@@ -84,7 +84,7 @@ def payoff_tables(
     profiles = grid.profiles()
 
     def table(player: int, shape: tuple[int, ...]) -> Array:
-        def one(state: dict[str, Array], actions: Array) -> Array:
+        def one(state: Any, actions: Any) -> Array:
             return _payoff(function, player, state, actions, params)
 
         by_state = jax.vmap(one, (0, None), axis_size=math.prod(shape))
@@ -139,7 +139,7 @@ def tabulate_available(
     function, states = Function(available, "available"), grid.named()
     for player in range(grid.players):
 
-        def one(state: dict[str, Array], player: int = player) -> dict[str, Array]:
+        def one(state: Any, player: int = player) -> dict[str, Array]:
             found = function(player, state)
             if not isinstance(found, Mapping) or any(map(jnp.ndim, found.values())):
                 raise InputError(

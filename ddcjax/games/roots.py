@@ -1,6 +1,7 @@
 """Solving a game that is already in numbers, with compiled programs that every parameter value shares."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from ddcjax.dynamic.equations import State
 from ddcjax.games.equations import GameEquations
-from ddcjax.games.homotopy import Blend, Tracing, trace
+from ddcjax.games.homotopy import Tracing, trace
 from ddcjax.games.solution import Equilibrium
 from ddcjax.games.stage import Situations, Stage, Table
 from ddcjax_kernels.arrays import frozen, is_traced, largest_relative
@@ -29,22 +30,15 @@ def traced(stage: Stage, prior: Table) -> State:
     return trace(Tracing(stage, prior), jnp.zeros(prior.size))[0]
 
 
-@eqx.filter_jit
-def followed(before: Stage, after: Stage, root: State) -> tuple[State, Array]:
-    """A point near the root of `after` that `root` turns into, or NaN; and the share of the way that it lasts."""
-    state, share = trace(Blend(before, after), root)
-    return jnp.where(share >= 1, state, jnp.nan), share
-
-
-def solve(stage: Stage, beliefs: Table | None) -> tuple[State, Int[Array, ""]]:
+def solve(stage: Stage, beliefs: Table | None, start: State | None = None) -> tuple[State, Int[Array, ""]]:
     """An equilibrium, or NaN, and Newton's steps. With no beliefs to stay near, the homotopy is a second try."""
     still = frozen(stage)
-    root = newton(still, GameEquations(still, beliefs).initial({}))
+    root = newton(still, GameEquations(still, beliefs).initial({}) if start is None else start)
     if is_traced((stage, root)):
         return GameEquations(stage).differentiable({}, root.value) * jnp.where(
             root.converged, 1, jnp.nan
         ), root.steps
-    if not root.converged and beliefs is None:
+    if not root.converged and beliefs is None and start is None:
         # An irregular prior, since a symmetric one may lead to a point where the curve branches.
         weights = np.random.default_rng(0).uniform(1, 1.2, stage.situations.available.shape)
         weights *= stage.situations.available
@@ -60,7 +54,7 @@ def equilibrium(
     whole: Stage,
     situations: Situations,
     state: State,
-    steps: int,
+    steps: Any,
     actions: tuple[str, ...],
     players: tuple[str, ...],
 ) -> Equilibrium:

@@ -98,7 +98,7 @@ class Equilibrium(Result):
             )
         return found
 
-    def market_structure(self, action: str) -> Float[Array, "states players+1"]:
+    def market_structure(self, action: str | int) -> Float[Array, "states players+1"]:
         """In each state, the chances that 0, 1, 2, ... players take `action`."""
         taking = jnp.asarray(self.choice_probabilities)[..., position_among(action, self.actions, "action")]
         chances = jnp.ones((taking.shape[1], 1))
@@ -115,7 +115,7 @@ class Equilibrium(Result):
         """A row for each player and state."""
         import pandas as pd
 
-        columns = {}
+        columns: dict[str, Any] = {}
         for name, values in self.variables.items():
             parts = (
                 {name: values} if values.ndim == 1 else {f"{name}[{i}]": v for i, v in enumerate(values.T)}

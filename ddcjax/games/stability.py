@@ -4,6 +4,7 @@ With J the equations' Jacobian, and J0 the same with beliefs held, the best resp
 """
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,7 +22,7 @@ def _reacting(stage: Stage, share: float) -> Stage:
 
 
 @eqx.filter_jit
-def _reaction(stage: Stage, state: State, row: State) -> State:
+def _reaction(stage: Stage, state: State, row: Any) -> State:
     moved = jax.jvp(stage.residual, (state,), (row,))[1]
     return row - factorise(_reacting(stage, 0), state).solve(moved[None])[0]
 

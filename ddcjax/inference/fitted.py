@@ -33,6 +33,7 @@ def fitted_probabilities(fit: Fit) -> Float[np.ndarray, "states actions"]:
 @compiled()
 def _probabilities(stamped: Stamped[AbstractProblem], params: Params, state: Array) -> Array:
     problem = stamped.open()
+    model: Any
     model, solved = problem.dynamic_model(), problem.model_state(params, state)
     assert model is not None
     return model.choice(params, model.equations().solve(params) if solved is None else solved).probabilities.T

@@ -112,6 +112,8 @@ def robustness(
             "shocks": sources.from_shocks(alone, shape, None),
             "joint": sources.from_shocks(together, shape, box),
         }
+        if (model := fit.problem.dynamic_model()) is not None and model.players:
+            own["equilibrium"] = sources.from_equilibria(fit, target, value[name], seed)
         # What is found at the fit's own values lies inside a range over the box only if they do.
         if isinstance(own["joint"], Range):
             own["joint"] = own["joint"].covering(own["fixed"], *[own["shocks"]] * (not outside))
@@ -213,6 +215,10 @@ def _remarks(
         )
     if errors == "hessian" and not fit.likelihood:
         remarks.append("The errors hold only if the criterion is minus a log-likelihood.")
+    if any(isinstance(own.get("equilibrium"), Range) for own in ranges.values()):
+        remarks.append(
+            "The range 'equilibrium' is over those that were found. The others follow the fitted one."
+        )
     unsettled = [
         f"{name} ({source})"
         for name, own in ranges.items()

@@ -7,9 +7,11 @@ import numpy as np
 
 from ddcjax.calibration.box.intervals import IntervalBounds
 from ddcjax.distribution import DistributionBounds, confidence_sets, distribution_bounds
+from ddcjax.dynamic.counterfactual import Target
 from ddcjax.errors import ConvergenceError, ConvergenceWarning, InputError, warn
 from ddcjax.estimation.fit import Fit
 from ddcjax.inference.delta import DeltaMethod
+from ddcjax.robustness.equilibria import equilibrium_bounds
 
 Found = TypeVar("Found")
 
@@ -60,6 +62,20 @@ def from_box(found: IntervalBounds | str, name: str, level: float | None = None)
     if level is None:
         return _range(found.lower[name], found.upper[name], found.converged[name], *found.box)
     return _range(*found.interval(name, level), found.converged[name], "data", *found.box)
+
+
+def from_equilibria(fit: Fit, target: Any, value: Any, seed: int) -> Range | str:
+    if not isinstance(target, Target):
+        return "The data select the equilibrium, and only a counterfactual leaves it open."
+    found = unless_it_fails("equilibrium", lambda: equilibrium_bounds(fit, target, seed=seed))
+    if isinstance(found, str):
+        return found
+    return _range(
+        np.minimum(found.lower["target"], value),
+        np.maximum(found.upper["target"], value),
+        True,
+        "equilibrium",
+    )
 
 
 def over_shocks(

@@ -53,7 +53,7 @@ def monotonicity(
     fit.stamped()
     problem: Any = fit.problem
     model = problem.dynamic_model()
-    if model is None:
+    if model is None or model.players:
         raise InputError(
             f"monotonicity is for one dynamic model, and {fit.estimator} has none. Use interval_bounds or sweep."
         )

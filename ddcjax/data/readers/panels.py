@@ -167,7 +167,7 @@ def _names(given: Any) -> list[Any]:
 
 def _by_player(state: Mapping[str, Any]) -> dict[str, Any]:
     """With a variable that has several columns as "name[0]", "name[1]" and so on."""
-    found = {}
+    found = dict[str, Any]()
     for name, given in state.items():
         is_list = isinstance(given, list | tuple) and len(given) > 0
         found |= {f"{name}[{i}]": each for i, each in enumerate(given)} if is_list else {name: given}

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ddcjax.dynamic.model import Model
+from ddcjax.dynamic.choice_model import ChoiceModel
 from ddcjax.estimation.choice_problem import log_likelihood
 from ddcjax.estimation.likelihood.nfxp import NFXP
 from ddcjax.estimation.linearisation import Layout, Linearisation, Point
@@ -36,7 +36,7 @@ class MPEC(NFXP):
     own_algorithm: ClassVar[bool] = True
     shortcuts = NFXP.shortcuts
 
-    def __init__(self, model: Model, data: Any) -> None:
+    def __init__(self, model: ChoiceModel, data: Any) -> None:
         super().__init__(model, data)
 
     def search(self, layout: Layout, start: Point, settings: Settings) -> Outcome:

@@ -1,15 +1,23 @@
 """The nested fixed point estimator of Rust (1987)."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ddcjax.dynamic.choice_model import ChoiceModel
 from ddcjax.dynamic.equations import Equations, State
-from ddcjax.dynamic.model import Model
 from ddcjax.estimation.choice_problem import ChoiceProblem, log_likelihood
+from ddcjax.estimation.fit import stamp_problem
+from ddcjax.estimation.fitting import run_search
 from ddcjax.estimation.likelihood.logit import linearise_logit
+from ddcjax.estimation.likelihood.pseudo import BestResponse
 from ddcjax.estimation.linearisation import Layout, Linearisation, Point
+from ddcjax.estimation.problem import AbstractProblem
+from ddcjax.estimation.search import Outcome, Settings, Status
 from ddcjax.runtime.packing import Params
+from ddcjax_kernels.arrays import is_traced
 
 
 class NFXP(ChoiceProblem):
@@ -20,9 +28,10 @@ class NFXP(ChoiceProblem):
 
     likelihood: ClassVar[bool] = True
     shortcuts: ClassVar[tuple[str, ...]] = ("plain errors", "logit derivatives")
+    takes_games: ClassVar[bool] = True
 
     # Type checkers would otherwise take the fields for the arguments.
-    def __init__(self, model: Model, data: Any) -> None:
+    def __init__(self, model: ChoiceModel, data: Any) -> None:
         super().__init__(model, data)
 
     def criterion(self, params: Params, state: State) -> Float[Array, ""]:
@@ -33,6 +42,21 @@ class NFXP(ChoiceProblem):
 
     def model_state(self, params: Params, state: State) -> State:
         return state
+
+    def best_search(
+        self, run: Callable[[Point], Outcome], layout: Layout, start: Point, settings: Settings
+    ) -> tuple[Outcome, AbstractProblem]:
+        """In a game a search stays on its equilibrium, so a second starts at the two-step estimate."""
+        found = run(start)
+        if not self.model.has_rivals or is_traced((self, start)):
+            return found, self
+        step = BestResponse(self.model, self.counts, self.model.beliefs)
+        near = run_search(
+            stamp_problem(step, layout.params(start)), start._replace(state=jnp.zeros(0)), settings, layout
+        ).point
+        other = run(near._replace(state=self.initial_state(layout.params(near))))
+        ends = [each for each in (found, other) if each.status == Status.CONVERGED]
+        return min(ends, key=lambda each: round(float(each.criterion), 6), default=found), self
 
     def linearise(self, layout: Layout, point: Point) -> Linearisation:
         # The estimator, the model and the shocks must each promise it themselves: a subclass may differ.

@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ddcjax.data.labels import in_order
+from ddcjax.dynamic.choice_model import ChoiceModel
 from ddcjax.dynamic.equations import Equations, State
-from ddcjax.dynamic.implied_values import ImpliedValues
-from ddcjax.dynamic.model import Model
 from ddcjax.errors import InputError, require_known
 from ddcjax.estimation.choice_problem import log_likelihood
 from ddcjax.estimation.two_step.first_stage import Table, TwoStepProblem
@@ -57,6 +56,7 @@ class CCP(TwoStepProblem):
     """
 
     shortcuts = ("plain errors",)
+    takes_games = True
 
     weight: Any
     method: str = eqx.field(static=True)
@@ -64,7 +64,7 @@ class CCP(TwoStepProblem):
 
     def __init__(
         self,
-        model: Model,
+        model: ChoiceModel,
         data: Any,
         *,
         method: str = "likelihood",
@@ -80,7 +80,9 @@ class CCP(TwoStepProblem):
             raise InputError("weight and reference belong to the minimum distance. Add method='distance'.")
         self.method = method
         self.reference = len(model.actions) - 1 if reference is None else model.action_index(reference)
-        self.weight = _as_weight("identity" if weight is None else weight, self.counts.size - model.n_states)
+        self.weight = _as_weight(
+            "identity" if weight is None else weight, self.counts.size - model.n_situations
+        )
 
     def name(self) -> str:
         return "CCP pseudo-likelihood" if self.method == "likelihood" else "CCP minimum distance"
@@ -88,10 +90,10 @@ class CCP(TwoStepProblem):
     def fits_choices(self) -> bool:
         return self.method == "likelihood"
 
-    def _implied_values(self) -> ImpliedValues:
+    def _implied_values(self) -> Equations:
         first = self.log_probabilities
         always = jnp.zeros_like(first).at[self.reference].set(1)
-        return ImpliedValues(self.model, first, jnp.exp(first) if self.method == "likelihood" else always)
+        return self.model.implied_values(first, jnp.exp(first) if self.method == "likelihood" else always)
 
     def equations(self) -> Equations | None:
         # Backward induction has no factorisation for a batch to share.
@@ -104,7 +106,7 @@ class CCP(TwoStepProblem):
         state = state if self.model.horizon is None else self._implied_values().solve(params)
         if self.method == "likelihood":
             return -log_likelihood(self.counts, self.model.choice(params, state).log_probabilities)
-        values = self.model.bellman(params).values(state)
+        values = self.model.choice_values(params, state)
         gaps = value_gaps(self, params, values)
         if isinstance(self.weight, str):
             return precise_distance(self, gaps)

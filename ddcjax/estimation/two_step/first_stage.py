@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddcjax.data import Panel
 from ddcjax.data.labels import in_order, positions
+from ddcjax.dynamic.choice_model import ChoiceModel
 from ddcjax.dynamic.equations import Equations, State
-from ddcjax.dynamic.model import Model
 from ddcjax.errors import DataWarning, InputError, ValidityWarning, require_known, warn
 from ddcjax.estimation.choice_problem import ChoiceProblem
 from ddcjax.runtime.packing import Params, as_count, as_numbers
@@ -110,25 +109,16 @@ def state_features(given: Any, n_states: int, what: str) -> Float[np.ndarray, "s
     return features.reshape(n_states, -1)
 
 
-def _polynomial(model: Model, data: Any, degree: int) -> Float[np.ndarray, "states terms"]:
+def _polynomial(model: ChoiceModel, data: Any, degree: int) -> Float[np.ndarray, "states terms"]:
     """Every product of the state's variables up to this degree."""
-    states = np.arange(model.n_states)
-    data = model.numbered(data) if isinstance(data, Panel) else data
-    if isinstance(data, Panel) and len(data.variables) > 1 and data.n_states == model.n_states:
-        levels = np.unravel_index(states, [len(each.values) for each in data.variables])
-        columns = [
-            each.values[at] if each.values.dtype.kind in "iuf" else at
-            for each, at in zip(data.variables, levels, strict=True)
-        ]
-    else:
-        columns = model.state_columns()
+    (columns, dummies), states = model.situation_features(data), np.arange(model.n_situations)
     columns = [(each - each.mean()) / each.std() for each in columns if each.std() > 0]
     if (count := math.comb(len(columns) + degree, degree)) > _MOST_TERMS:
         raise InputError(
             f"A polynomial of degree {degree} has {count:,} terms. Lower degree, or give features."
         )
     terms = combinations_with_replacement([np.ones(len(states)), *columns], degree)
-    return np.column_stack([np.prod(term, axis=0) for term in terms])
+    return np.column_stack([np.prod(term, axis=0) for term in terms] + dummies)
 
 
 def _basis(features: Float[np.ndarray, "states features"]) -> Float[np.ndarray, "features states"]:
@@ -140,7 +130,7 @@ def _basis(features: Float[np.ndarray, "states features"]) -> Float[np.ndarray, 
     return vectors[:, sizes > 1e-10 * sizes[0]].T * np.sqrt(len(features))
 
 
-def _first_stage(model: Model, data: Any, given: Any, features: Any, degree: int | None) -> Any:
+def _first_stage(model: ChoiceModel, data: Any, given: Any, features: Any, degree: int | None) -> Any:
     if isinstance(given, str):
         require_known(given, ("frequency", "logit"), "first stage")
     if isinstance(given, str) and given == "logit":
@@ -148,13 +138,21 @@ def _first_stage(model: Model, data: Any, given: Any, features: Any, degree: int
             raise InputError("Give features or degree, not both: features are used as they are.")
         if features is None:
             features = _polynomial(model, data, 2 if degree is None else as_count(degree, "degree"))
-        return Logit(_basis(state_features(features, model.n_states, "features")))  # type: ignore[arg-type]
+        basis: Any = _basis(
+            state_features(model.by_situation(features, "features"), model.n_situations, "features")
+        )
+        return Logit(basis)
     if features is not None or degree is not None:
         raise InputError("features and degree describe a logit. Add first_stage='logit'.")
     if isinstance(given, str):
         return Frequency()
-    given = in_order(given, "first_stage", positions(model.n_states), [model.actions])
-    table, shape = as_numbers(given, "first_stage"), (model.n_states, len(model.actions))
+    given = in_order(
+        model.by_situation(given, "first_stage"),
+        "first_stage",
+        positions(model.n_situations),
+        [model.actions],
+    )
+    table, shape = as_numbers(given, "first_stage"), (model.n_situations, len(model.actions))
     if table.shape != shape or table.min() < 0 or np.abs(table.sum(axis=1) - 1).max() > 1e-6:
         raise InputError(
             f"first_stage must be 'frequency', 'logit', or probabilities of shape {shape} whose rows sum to one."
@@ -177,7 +175,9 @@ class TwoStepProblem(ChoiceProblem):
     available: Available
     log_probabilities: Table
 
-    def __init__(self, model: Model, data: Any, first_stage: Any, features: Any, degree: int | None) -> None:
+    def __init__(
+        self, model: ChoiceModel, data: Any, first_stage: Any, features: Any, degree: int | None
+    ) -> None:
         super().__init__(model, data)
         self.first_stage = _first_stage(model, data, first_stage, features, degree)
         self.available = np.ones(self.counts.shape[::-1], bool)  # type: ignore[assignment]
@@ -190,7 +190,7 @@ class TwoStepProblem(ChoiceProblem):
 
     def prepared(self, start: Params, fixed: Params) -> tuple["TwoStepProblem", Params]:
         ChoiceProblem.check(self, start | fixed)
-        available = -np.inf < self.model.flow_utility(start | fixed).T
+        available = self.model.available_at(start | fixed)
         problem = eqx.tree_at(lambda each: each.available, self, available).with_statistics(self.statistics())
         if not is_traced(problem):
             problem._check_first_stage()
@@ -237,8 +237,8 @@ class TwoStepProblem(ChoiceProblem):
             )
         if sparse := self._sparse_states():
             warn(
-                f"In {sparse} of {self.model.n_states} states an available action is never chosen. Each gets one more "
-                "observation, split in the whole sample's shares. If they are many, use first_stage='logit'.",
+                f"In {sparse} of {self.model.n_situations} states an available action is never chosen. Each gets "
+                "one more observation, split in the whole sample's shares. If they are many, use first_stage='logit'.",
                 DataWarning,
             )
 
@@ -272,7 +272,7 @@ class TwoStepProblem(ChoiceProblem):
 
     def covariance_kinds(self) -> tuple[str, ...]:
         # The other kinds rest on the information equality, or leave the first stage out.
-        return ("sandwich", "cluster") if "cluster" in super().covariance_kinds() else ("sandwich",)
+        return self._clustered_first(("sandwich", "cluster")[: 1 + ("cluster" in super().covariance_kinds())])
 
     def covariance(
         self, kind: str, hessian: np.ndarray, parts: dict[str, np.ndarray], statistics: dict[str, np.ndarray]

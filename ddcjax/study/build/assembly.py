@@ -73,7 +73,7 @@ def assemble(study: StudySpec, source: StudyFile, data: Path | None) -> Setup:
     return Setup(problem, builder.start, estimated, builder.fixed, targets, builder.seen, facts, arrays)
 
 
-def _one_model(problem: AbstractProblem) -> dj.Model | None:
+def _one_model(problem: AbstractProblem) -> Any:
     """The model whose states and actions the study names. For a mixture, that of one type."""
     return problem.model if isinstance(problem, dj.Mixture) else problem.dynamic_model()
 
