@@ -23,6 +23,7 @@ from .dynamic.finite_horizon.model import FiniteHorizon as FiniteHorizon
 from .dynamic.markov import Markov as Markov
 from .dynamic.model import Model as Model
 from .dynamic.named.building import build_model as build_model
+from .dynamic.named.outcomes import Outcome as Outcome
 from .dynamic.simulation import simulate as simulate
 from .dynamic.solution import solve as solve
 from .errors import ConvergenceError as ConvergenceError
@@ -50,6 +51,7 @@ from .games.variables import LastActions as LastActions
 from .games.variables import PerPlayer as PerPlayer
 from .inference import bootstrap as bootstrap
 from .inference import monte_carlo as monte_carlo
+from .inference.draws import simulation_error as simulation_error
 from .robustness.analysis import robustness as robustness
 from .robustness.equilibria import equilibrium_bounds as equilibrium_bounds
 from .runtime.compilation.program_cache import keep_programs as keep_programs

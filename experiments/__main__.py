@@ -18,8 +18,8 @@ OPENING = """# Replications
 
 Each section is the output of one experiment. `python -m experiments NAME` runs it again, prints it and draws its
 figures into `experiment-output/`; with `--page` it also rewrites its section here. Some need the
-[public data](architecture.md#public-data). The column beside "ours" is headed by what it is: a published figure, a closed
-form, another program's result or a nominal rate. [Notation and sources](notation.md) lists the papers.
+[public data](architecture.md#public-data). The column beside "ours" is headed by what it is: a published figure, a
+closed form, another program's result or a nominal rate. [Notation and sources](notation.md) lists the papers.
 """
 
 

@@ -215,6 +215,11 @@ class Target(eqx.Module):
     def check(self, model: AbstractModel, params: Params) -> None:
         """Raise unless the target is defined. Errors of shape are left to `evaluate`."""
 
+    def simulation_error(self, model: Any, params: Mapping[str, Any], scrambles: int = 4) -> Any:
+        """For a model whose rewards read their shocks: the target's standard deviation over other draws of them."""
+        others = (model.reseeded(seed) for seed in range(1, 1 + as_count(scrambles, "scrambles")))
+        return np.std([self(each, params) for each in (model, *others)], axis=0, ddof=1)
+
     def of_player(self, player: str | int) -> "Target":
         """In a game, this target for one player, by name or position."""
         return _OverPlayers(self.counterfactual, self, player)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -16,16 +16,17 @@ from ddcjax.dynamic import checks
 from ddcjax.dynamic.choice_model import ChoiceModel, Table
 from ddcjax.dynamic.equations import Equations, State
 from ddcjax.dynamic.implied_values import ImpliedValues
+from ddcjax.dynamic.named.primitives import Parameters, as_number
 from ddcjax.dynamic.named.space import State as NamedState
 from ddcjax.dynamic.observed import Observed
+from ddcjax.dynamic.preferences import PRESENT_BIAS, Impatient
 from ddcjax.dynamic.shocks import Gumbel, Shocks
 from ddcjax.dynamic.solution import Solution
-from ddcjax.dynamic.transitions.comparison import compare_with_panel
 from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
-from ddcjax.errors import InputError
+from ddcjax.errors import InputError, require_known
 from ddcjax.runtime.packing import Params, as_count
 from ddcjax.runtime.tracing import Function
-from ddcjax_kernels import Choice, Dense, Terminal, as_operator, logit
+from ddcjax_kernels import Choice, Dense, Terminal, as_operator
 from ddcjax_kernels.arrays import is_traced
 from ddcjax_kernels.bellman.actions import ByAction, by_action
 from ddcjax_kernels.bellman.equation import Bellman
@@ -144,6 +145,8 @@ class Model(ChoiceModel):
     actions: tuple[str, ...] = eqx.field(static=True)
     terminal: tuple[str, ...] = eqx.field(static=True)
     n_states: int = eqx.field(static=True)
+    discount: Function | None = eqx.field(default=None, kw_only=True)
+    present_bias: str | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __init__(
         self,
@@ -229,16 +232,70 @@ class Model(ChoiceModel):
         table = jax.tree_util.Partial(_constant, jnp.asarray(self.utility(params), float))
         return self.replace(utility=Function(table, "utility"))
 
-    def bellman(self, params: Params) -> Bellman:
+    def with_present_bias(self, kind: str) -> Self:
+        """The model of an agent who discounts the whole future once more, by the parameter "present_bias".
+
+        A "naive" agent expects to have no such bias in later periods, and a "sophisticated" one knows that it will.
+        """
+        require_known(kind, ("naive", "sophisticated"), "kind of present bias")
+        return self.replace(present_bias=kind)
+
+    def with_discount(self, factor: Callable[..., Any]) -> Self:
+        """The model whose discount factor in each state is `factor(s, p)`, a JAX function that may read p["beta"]."""
+        return self.replace(discount=Function(factor, "The discount factor"))
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the future is discounted by beta alone."""
+        return self.discount is None and self.present_bias is None
+
+    def require_standard(self, user: str) -> None:
+        """Raise unless shocks are additive, there are no outcomes, and the future is discounted by beta alone."""
+        if not self.is_exponential or self.prefers_rows:
+            what = "present bias or a discount factor that depends on the state"
+            what = "outcomes, or shocks that the rewards read" if self.is_exponential else what
+            raise InputError(
+                f"{user} cannot take a model with {what}. NFXP and the analyses of fixed parameters can."
+            )
+
+    def _standard_bellman(self, params: Params) -> Any:
+        return Bellman(
+            self.flow_utility(params).T, self.operators(params), params["beta"], self._chooser(params)
+        )
+
+    def _chooser(self, params: Params) -> Callable[[Array], Choice]:
+        return self.shocks.chooser(params)
+
+    def _discounts(self, params: Params) -> Float[Array, "#states"]:
+        if (factor := self.discount) is None:
+            return jnp.reshape(params["beta"], 1)
+        return self.state_function(
+            lambda s: as_number(factor(s, Parameters(params)), "The discount factor"), params
+        )
+
+    def bellman(self, params: Params) -> Any:
         """The model in numbers, for the kernels."""
         checks.require_beta(params)
-        # The kernels keep their traces of `logit`, which can hide no user's code.
-        choose = logit if type(self.shocks) is Gumbel else self.shocks.bind(params).choose
-        return Bellman(self.flow_utility(params).T, self.operators(params), params["beta"], choose)
+        if self.is_exponential:
+            return self._standard_bellman(params)
+        bias = Parameters(params)[PRESENT_BIAS] if self.present_bias else 1.0
+        return Impatient(
+            self._standard_bellman(params),
+            self._discounts(params),
+            bias,
+            self.present_bias != "sophisticated",
+        )
+
+    def has_valid_discounts(self, params: Params) -> Any:
+        if self.is_exponential:
+            return True
+        equation = self.bellman(params)
+        below = jnp.inf if self.horizon else 1
+        return (equation.bias >= 0) & jnp.all((equation.discount >= 0) & (equation.discount < below))
 
     def policy(self, params: Params, probabilities: Float[Array, "actions states"]) -> Policy:
         """What values a flow when choices follow these probabilities."""
-        return self.bellman(params).policy(probabilities)
+        return self._standard_bellman(params).policy(probabilities)
 
     def choice(self, params: Params, state: State) -> Choice:
         """Choice probabilities, as (actions, states), at a solution of `equations()`."""
@@ -300,7 +357,7 @@ class Model(ChoiceModel):
 
     def visits(self, params: Params, probabilities: Table, first: Array) -> Float[Array, " states"]:
         """With a horizon, the chance that one who starts from `first` is ever in each state: d = first + d F."""
-        undiscounted = self.bellman(params)._replace(beta=1.0).policy(probabilities)
+        undiscounted = self._standard_bellman(params)._replace(beta=1.0).policy(probabilities)
         return undiscounted.factorise().solve_transposed(first[None])[0]
 
     @property
@@ -313,9 +370,38 @@ class Model(ChoiceModel):
         """Whether its likelihood is taken row by row, and not from a table of counts."""
         return bool(self.outcome_names)
 
-    def row_log_likelihoods(self, params: Params, state: State, rows: Observed) -> Float[Array, " rows"]:
-        """The log-density of each row's choice and outcomes, at a solution of `equations()`."""
-        return self.choice(params, state).log_probabilities[rows.choice, rows.state]
+    @property
+    def reads_covariates(self) -> bool:
+        return False
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether the rewards read the shocks, which are then integrated over draws."""
+        return False
+
+    def reseeded(self, seed: int) -> Self:
+        """The same model with other draws."""
+        raise InputError("This model integrates no shocks over draws, so it has no simulation error.")
+
+    def row_table(self, params: Params, state: State) -> Table:
+        """What the likelihood of a row needs of a solution, by action and state."""
+        return self.choice(params, state).log_probabilities
+
+    def row_log_likelihoods(
+        self,
+        params: Params,
+        entries: Float[Array, "actions rows"],
+        rows: Observed,
+        covariates: dict[str, Array],
+    ) -> Float[Array, " rows"]:
+        """The log-density of each row's choice and outcomes, given its state's `entries` in the `row_table`."""
+        return jnp.take_along_axis(entries, rows.choice[None], 0)[0]
+
+    def drawn_row(
+        self, params: Params, state: Array, entries: Array, key: Array
+    ) -> tuple[Array, dict[str, Array]]:
+        """A random choice in one state, and its outcomes."""
+        return jax.random.categorical(key, entries), {}
 
     def check_outcomes(self, panel: Panel) -> None:
         """Raise if the model could not have made these outcomes, whatever its parameters."""
@@ -334,9 +420,7 @@ class Model(ChoiceModel):
 
     def count_choices(self, panel: Panel) -> Counts:
         self.check_panel(panel := self.numbered(panel))
-        counts = panel.choice_counts(self.n_states, self.actions)
-        compare_with_panel(self, panel)
-        return counts
+        return panel.choice_counts(self.n_states, self.actions)
 
     def check_panel(self, panel: Panel) -> None:
         """Raise if the model could not have made these histories, whatever its parameters."""
@@ -350,6 +434,11 @@ class Model(ChoiceModel):
             if not is_traced(value):
                 self.check_values(name, value)
         bellman = self.bellman(params)
+        if not is_traced(valid := self.has_valid_discounts(params)) and not valid:
+            raise InputError(
+                "present_bias and each state's discount factor must not be negative, and with no horizon that factor "
+                "must be below one."
+            )
         if is_traced(bellman.utility):
             return None
         utility = np.asarray(bellman.utility).T
@@ -416,8 +505,12 @@ def _dimensions(utility: Function, transitions: Any, n_states: int | None, actio
 class BellmanEquations(Equations):
     """V = E max over a of (u(a) + shock(a) + beta F(a) V). The state is V as the model's `bellman` packs it."""
 
-    has_one_root: ClassVar[bool] = True
     model: Model
+
+    @property
+    def has_one_root(self) -> bool:  # type: ignore[override]
+        """A sophisticated agent plays a game with its later selves, which may have several equilibria if it never ends."""
+        return self.model.present_bias != "sophisticated" or bool(self.model.horizon)
 
     def initial(self, params: Params) -> State:
         # Outside a trace, jnp.zeros would compile a program of its own.
@@ -428,7 +521,10 @@ class BellmanEquations(Equations):
         return self.model.bellman(params).residual(state)
 
     def admissible(self, params: Params) -> Bool[Array, ""]:
-        return jnp.asarray(self.model.admissible(params))
+        valid = self.model.admissible(params)
+        return jnp.asarray(
+            valid if self.model.is_exponential else valid & self.model.has_valid_discounts(params)
+        )
 
     def reported(self, params: Params, state: State) -> Float[Array, " states"]:
         return self.model.value(params, state)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,10 +15,14 @@ from ddcjax.data import Panel
 from ddcjax.data.labels import in_order, positions
 from ddcjax.dynamic.abstract import OWN_START, AbstractModel, JointMoves
 from ddcjax.dynamic.finite_horizon.ageing import Ageing
+from ddcjax.dynamic.model import Model
 from ddcjax.dynamic.named.motion import Motion
+from ddcjax.dynamic.population import Groups, MixtureModel
 from ddcjax.dynamic.solution import solve
-from ddcjax.errors import InputError
-from ddcjax.runtime.packing import as_count, as_numbers
+from ddcjax.errors import ConvergenceError, InputError
+from ddcjax.runtime.compilation.compiling import compiled
+from ddcjax.runtime.packing import Params, as_count, as_numbers, as_params
+from ddcjax.runtime.tracing import Stamped, stamp
 from ddcjax_kernels import Banded, Kronecker, LowRank, Sparse, Terminal
 from ddcjax_kernels.arrays import frozen, is_traced
 from ddcjax_kernels.linalg.operators import Operator, summands
@@ -178,6 +183,7 @@ def simulate(
     periods: int,
     seed: Any = 0,
     initial: Any = OWN_START,
+    covariates: Mapping[str, Any] | None = None,
 ) -> Any:
     """Simulate a `Panel` from the model. A unit's rows end with a terminal action.
 
@@ -186,8 +192,13 @@ def simulate(
     whole number or a JAX key. Under `jit` or `vmap` the number of rows cannot vary, so the result is
     `Paths`: `state` and `choice` as (units, periods) arrays, with -1 after a terminal action and
     everywhere if the model was not solved. In a game a unit is a market, and `choice` has a last axis of players.
+    `covariates` gives a value of each for each unit. The panel holds them, and the model's outcomes.
     """
     units, periods = as_count(units, "units"), as_count(periods, "periods")
+    if covariates or (isinstance(model, Model) and model.prefers_rows):
+        return _simulate_rows(
+            model, as_params(params, "params"), units, periods, seed, initial, covariates or {}
+        )
     solution = solve(model, params)
     start = starting_point(model.first_states(initial), solution, units)
     paths = draw_paths(
@@ -199,7 +210,112 @@ def simulate(
     return model.named(as_panel(paths, model.actions))
 
 
-def as_panel(paths: Paths, actions: Sequence[str]) -> Panel:
+def _simulate_rows(
+    model: Any, params: Params, units: int, periods: int, seed: Any, initial: Any, covariates: Any
+) -> Panel:
+    if not (isinstance(model, Model) and model.reads_covariates) or is_traced((model, params, covariates)):
+        raise InputError(
+            "Covariates and outcomes are simulated for a model from build_model, outside jit and vmap."
+        )
+    given = {name: as_numbers(each, f"The covariate {name!r}") for name, each in covariates.items()}
+    if wrong := [name for name, each in given.items() if each.shape not in ((), (units,))]:
+        raise InputError(
+            f"The covariate {wrong[0]!r} must be one number, or one for each of the {units:,} units."
+        )
+    given = {name: np.broadcast_to(each, units) for name, each in given.items()}
+    groups, members = Groups.of(given, units)
+    return _members_panel(
+        MixtureModel(model, (), 1, None, groups), params, members, given, periods, seed, initial
+    )
+
+
+def simulate_members(
+    population: MixtureModel, params: Params, units: int, periods: int, seed: int, initial: Any
+) -> Panel:
+    """A panel of units whose types and covariates are drawn by the population's shares."""
+    shares: Any = population.shares
+    chances = np.asarray(shares.by_cell(params))
+    types, cells = np.unravel_index(
+        np.random.default_rng(seed).choice(chances.size, units, p=chances.ravel()), chances.shape
+    )
+    groups = 0 * cells if population.groups is None else shares.group[cells]
+    covariates = {} if population.groups is None else population.groups.of_rows(groups)
+    if shares.features is not None and shares.features.shape[1] > 1 + len(population.shares_by):
+        raise InputError(
+            "The types' shares depend on the first state, which a simulation does not follow. Give draw=."
+        )
+    covariates |= {name: shares.features[cells, 1 + at] for at, name in enumerate(population.shares_by)}
+    return _members_panel(
+        population, params, types * population.n_groups + groups, covariates, periods, seed, initial
+    )
+
+
+def _members_panel(
+    population: MixtureModel,
+    params: Params,
+    members: np.ndarray,
+    covariates: Any,
+    periods: int,
+    seed: Any,
+    initial: Any,
+) -> Panel:
+    population.check(params)
+    model, (first, second) = population.model, jax.random.split(as_key(seed))
+    initial = model.first_states(initial)
+    if isinstance(initial, str) and population.count > 1:
+        raise InputError(
+            "Each type and set of covariates has its own long run. Give initial as a state or a distribution."
+        )
+    sizes = SimpleNamespace(choice_probabilities=np.empty((model.n_states, 0)))
+    start = starting_point(
+        initial, solve(*population.member(params, 0)) if isinstance(initial, str) else sizes, len(members)
+    )
+    if not jnp.issubdtype(start.dtype, jnp.integer):
+        start = categorical(jnp.asarray(start)[None])(first, jnp.zeros(len(members), int))
+    inputs = (
+        population,
+        params,
+        members,
+        start,
+        jax.random.key_data(jax.random.split(second, (len(members), periods))),
+    )
+    paths, outcomes, solved = jax.device_get(_histories(stamp(inputs, _draw_histories)))
+    if not solved:
+        raise ConvergenceError("The model could not be solved for some of the units.")
+    unit, period = np.nonzero(paths.state >= 0)
+    columns = {
+        "covariates": {name: np.asarray(each)[unit] for name, each in covariates.items()},
+        "outcomes": {name: each[unit, period] for name, each in outcomes.items()},
+    }
+    return model.named(as_panel(paths, model.actions, **columns))
+
+
+def _draw_histories(inputs: tuple[Any, ...]) -> tuple[Paths, dict[str, Array], Array]:
+    population, params, members, start, keys = inputs
+    root = population.equations().solve(params)
+    tables = population.map(lambda model, *at: model.row_table(*at), params, root)
+
+    def history(member: Array, first: Array, keys: Array) -> tuple[Paths, dict[str, Array]]:
+        model, own = population.member(params, member)
+        samplers = list(map(_sampler, model.operators(own)))
+
+        def period(state: Array, key: Array) -> tuple[Array, Any]:
+            (one, two), known = jax.random.split(jax.random.wrap_key_data(key)), jnp.maximum(state, 0)
+            choice, seen = model.drawn_row(own, known, tables[member, :, known], one)
+            following = _one_of(samplers, two, choice[None], known[None])[0]
+            return jnp.where(state >= 0, following, -1), (Paths(state, choice), seen)
+
+        return jax.lax.scan(period, first.astype(int), keys)[1]
+
+    return *jax.vmap(history)(members, start, keys), jnp.isfinite(root).all()
+
+
+@compiled()
+def _histories(inputs: Stamped[Any]) -> Any:
+    return _draw_histories(inputs.open())
+
+
+def as_panel(paths: Paths, actions: Sequence[str], **columns: Any) -> Panel:
     state, choice = map(np.asarray, paths)
     unit, period = np.nonzero(state >= 0)
     return Panel(
@@ -208,4 +324,5 @@ def as_panel(paths: Paths, actions: Sequence[str]) -> Panel:
         state=state[unit, period],
         choice=choice[unit, period],
         choice_labels=actions,
+        **columns,
     )

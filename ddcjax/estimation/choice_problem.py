@@ -13,6 +13,7 @@ from ddcjax.dynamic.choice_model import ChoiceModel
 from ddcjax.dynamic.equations import State
 from ddcjax.dynamic.model import Model
 from ddcjax.dynamic.solution import require_model
+from ddcjax.dynamic.transitions.comparison import compare_with_panel
 from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
 from ddcjax.errors import InputError
 from ddcjax.estimation.covariance import CHOICES, MOVES, Sample
@@ -85,10 +86,13 @@ class ChoiceProblem(ModelProblem):
             raise InputError(
                 f"{type(self).__name__} takes the model of one agent. For a game, use NFXP, MPEC, CCP, NPL or EPL."
             )
+        self.check_kind(model, data)
         self.model = model = _known_if_uncounted(model) if isinstance(model, Model) else model
         shape = (model.n_situations, len(model.actions))
         if isinstance(data, Panel):
-            labels, data = data.unit_labels, model.count_choices(data)
+            panel, labels, data = data, data.unit_labels, model.count_choices(data)
+            if isinstance(model, Model):
+                compare_with_panel(model, model.numbered(panel))
         elif isinstance(data, str) or hasattr(data, "columns"):
             raise InputError(
                 "The data must be a Panel or a table of counts. Read a file or a frame with read_panel."
@@ -112,6 +116,20 @@ class ChoiceProblem(ModelProblem):
         if model.has_rivals:
             # Of a game's equilibria, the one to look for is that nearest the data.
             self.model = model.believing(_shares(self.counts, model.available_at({})))
+
+    def check_kind(self, model: ChoiceModel, data: Any) -> None:
+        """Raise if the counts of choices would lose something that the model reads."""
+        if isinstance(model, Model) and model.prefers_rows:
+            model.require_standard(type(self).__name__)
+        if (
+            isinstance(model, Model)
+            and model.reads_covariates
+            and isinstance(data, Panel)
+            and data.covariates
+        ):
+            raise InputError(
+                f"{type(self).__name__} cannot take covariates by unit. Use NFXP, or read the panel without them."
+            )
 
     def at_estimate(self, params: Params, state: State) -> Self:
         root = self.model_state(params, state) if self.model.has_rivals else None

@@ -137,6 +137,20 @@ def estimate(
     return fit
 
 
+def estimate_like(fit: Fit, problem: Any, **options: Any) -> Fit:
+    """Estimate another problem from a fit's estimates, with its fixed values, bounds and limits."""
+    lower, upper = (fit.layout.free.unpack(np.asarray(side)) for side in fit.settings[:2])
+    return estimate(
+        problem,
+        {name: fit.params[name] for name in fit.names},
+        fit.fixed,
+        bounds={name: (lower[name], upper[name]) for name in fit.names},
+        tolerance=float(fit.settings.tolerance),
+        max_steps=int(fit.settings.max_steps),
+        **options,
+    )
+
+
 @compiled(3)
 def run_search(
     problem: Stamped[AbstractProblem], start: Point, settings: Settings, layout: Layout

@@ -122,6 +122,16 @@ class AbstractProblem(eqx.Module):
         """A counterfactual's target, settled for that model and these data."""
         return target.for_model(self.dynamic_model(), lambda: self.state_visits(params, state))
 
+    def simulated(
+        self, params: Params, units: int, periods: int, initial: Any, seed: int
+    ) -> "AbstractProblem | None":
+        """The same estimator on a panel that is simulated from its model, if it needs more than such a panel's counts."""
+        return None
+
+    def with_other_draws(self, seed: int) -> "AbstractProblem | None":
+        """The same problem with other draws of the shocks, if it integrates over any."""
+        return None
+
     def unobserved_types(self) -> int:
         return 1
 

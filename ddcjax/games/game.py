@@ -68,6 +68,7 @@ class Game(ChoiceModel):
     origin: tuple["Game", Params] | None
     actions: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
+    n_states: int = eqx.field(static=True)
     terminal: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -92,6 +93,7 @@ class Game(ChoiceModel):
         terminal = (terminal,) if isinstance(terminal, str | int) else terminal
         self.terminal = tuple(self.actions[self.action_index(action)] for action in terminal)
         grid = Grid.of(states, len(self.players), self.actions)
+        self.n_states = grid.size
         last = grid.n_profiles if grid.axes_of("last") and motion is None else 1
         check_memory(grid, grid.size // last)
         allowed = tabulate_available(available, grid, self.actions)
@@ -132,10 +134,6 @@ class Game(ChoiceModel):
     @property
     def n_players(self) -> int:
         return len(self.players)
-
-    @property
-    def n_states(self) -> int:  # type: ignore[override, misc]
-        return self.grid.size
 
     @property
     def state_variables(self) -> dict[str, np.ndarray]:

@@ -1,5 +1,7 @@
 """The choices that a fit was made from, and those that it predicts."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Float
 

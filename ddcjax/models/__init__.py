@@ -10,6 +10,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
         "dynamic_entry",
         "entry_exit",
         "entry_game",
+        "keane_wolpin",
         "life_cycle",
         "marital_premium",
         "matching",

@@ -132,9 +132,9 @@ def test_the_data_select_an_unstable_equilibrium_and_the_fit_keeps_it(unstable, 
     np.testing.assert_allclose(solved.choice_probabilities, unstable[0].choice_probabilities, atol=1e-6)
     if estimator == "NFXP":
         return
-    near = dj.Counterfactual(params={"competition": 2.39}).choice_probability(0, "in")
+    near = dj.Counterfactual(params={"competition": 2.399}).choice_probability(0, "in")
     value = dj.inference.delta_method(found, near).value["target"]
-    np.testing.assert_allclose(value, unstable[0].choice_probabilities[:, 0, 1], atol=0.02)
+    np.testing.assert_allclose(value, unstable[0].choice_probabilities[:, 0, 1], atol=0.005)
     ranges = dj.equilibrium_bounds(found, near)
     assert ranges.stable["target"].sum() == 2 and len(ranges.values["target"]) == 5 and ranges.plot().axes
     assert np.abs(ranges.values["target"] - value).max(axis=1).min() < 1e-8 and "missed" in str(ranges)

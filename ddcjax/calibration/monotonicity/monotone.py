@@ -53,7 +53,7 @@ def monotonicity(
     fit.stamped()
     problem: Any = fit.problem
     model = problem.dynamic_model()
-    if model is None or model.players:
+    if model is None:
         raise InputError(
             f"monotonicity is for one dynamic model, and {fit.estimator} has none. Use interval_bounds or sweep."
         )
@@ -128,6 +128,9 @@ def monotonicity_from_probabilities(
 
 
 def _require_stationary(model: Model) -> None:
+    if not isinstance(model, Model):
+        raise InputError("monotonicity is for one dynamic model. Use interval_bounds or sweep.")
+    model.require_standard("monotonicity")
     if model.horizon is not None or not isinstance(model.equations(), BellmanEquations):
         raise InputError("monotonicity is for a model with no last period. Use interval_bounds or sweep.")
 

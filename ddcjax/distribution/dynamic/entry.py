@@ -55,6 +55,7 @@ def _estimand(fit: Fit, target: Any) -> Estimand:
             f"Bounds need the fit of one dynamic model, such as that of NFXP, not of {fit.estimator}. "
             "For any other model, write its moments in a MomentModel."
         )
+    model.require_standard("A bound over shock distributions")
     given, layout = fit.all_params, fit.layout
     params = as_params(
         {name: given[name] for name in (*layout.free.names, *layout.fixed.names)}, "the fit's parameters"

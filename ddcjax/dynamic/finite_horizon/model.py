@@ -189,8 +189,12 @@ class FiniteHorizon(Model):
             utility = utility.at[-1].add(params["beta"] * expectations(last, jnp.asarray(final, float)).T)
         return utility.reshape(self.n_states, -1)
 
-    def bellman(self, params: Params) -> Any:
-        return BackwardInduction(*super().bellman(params))  # type: ignore[arg-type]
+    def _standard_bellman(self, params: Params) -> Any:
+        if self.final_value is not None and not self.is_exponential:
+            raise InputError(
+                "final_value is discounted by beta alone. Put it into the last age's utility instead."
+            )
+        return BackwardInduction(*super()._standard_bellman(params))
 
     def _check_transitions(self, operators: Sequence[Any], available: Any) -> None:
         available = None if available is None else self.by_age(available)[: self._moves]

@@ -10,12 +10,14 @@ import numpy as np
 
 from ddcjax.dynamic.checks import ROW_SUM_TOLERANCE
 from ddcjax.dynamic.markov import Markov
+from ddcjax.dynamic.named.expectation import Draws
 from ddcjax.dynamic.named.model import NamedFiniteHorizon, NamedModel
 from ddcjax.dynamic.named.motion import Blocks
+from ddcjax.dynamic.named.outcomes import Outcome, checked_outcomes
 from ddcjax.dynamic.named.primitives import Motions, Rewards, Setting, required_arguments
 from ddcjax.dynamic.named.reach import Law
 from ddcjax.dynamic.named.space import AGE, Variable, combinations, levels_of
-from ddcjax.dynamic.shocks import Gumbel, Shocks
+from ddcjax.dynamic.shocks import Gumbel, Normal, Shocks
 from ddcjax.errors import InputError, require_known
 from ddcjax.runtime.packing import as_count, as_numbers
 from ddcjax.runtime.tracing import Function, owned
@@ -35,6 +37,7 @@ def build_model(
     events: Sequence[Any] | None = None,
     chances: Any = None,
     shocks: Shocks | None = None,
+    outcomes: Mapping[str, Outcome] | None = None,
 ) -> NamedModel:
     """A dynamic model from functions of one state `s`, a dict of its variables' values.
 
@@ -42,6 +45,7 @@ def build_model(
 
     Args:
         reward: `reward(s, p)` gives {action: its reward}, in JAX. The shocks are added to it.
+            `reward(s, p, e)` reads the vector `e` of normal shocks itself. A unit's covariates appear in `s`.
         motion: `motion(s, action)` gives {variable: its next value}, in plain Python or NumPy. A variable that is
             left out stays as it is. A Markov chain then takes its step from there.
         states: {variable: its values}. One that moves by chance is a `Markov`, or a function from the
@@ -55,6 +59,7 @@ def build_model(
         events: What may happen by chance after a choice. Then `motion(s, action, event)` takes one of them.
         chances: The chance of each event, or a JAX function `chances(s, action, p)` that gives them.
         shocks: The distribution of the shocks, mean-zero Gumbel by default.
+        outcomes: {name: `Outcome`}, for what is seen along with the choice, such as a wage.
     """
     actions = _names(actions)
     terminal = (terminal,) if isinstance(terminal, str) else tuple(terminal)
@@ -64,7 +69,14 @@ def build_model(
         raise InputError(f"shocks must come from ddcjax.shocks, such as Gumbel(); got {shocks!r}.")
     horizon = None if horizon is None else as_count(horizon, "horizon")
     events, chances = _events(events, chances)
-    _require_arguments(reward, "reward", "s, p")
+    _require_arguments(reward, "reward", "s, p", "s, p, e")
+    reads_shocks, drawn = required_arguments(reward) == 3, 0
+    if reads_shocks or (isinstance(shocks, Normal) and isinstance(shocks.covariance, Function)):
+        shocks = Draws.of(shocks, len(actions))
+        drawn = shocks.nodes.shape[1]
+        if drawn != len(actions) and not reads_shocks:
+            raise InputError("Shocks that are added to the rewards must be one for each action.")
+    seen = checked_outcomes(outcomes or {}, actions, bool(drawn))
     if motion is not None or events is not None:
         _require_arguments(motion, "motion", "s, action" if events is None else "s, action, event")
     if available is not None:
@@ -81,11 +93,12 @@ def build_model(
     blocks = None if horizon is None else Blocks.of(space.levels[0], law.grid, horizon)
     kind: Any = NamedModel if horizon is None else NamedFiniteHorizon
     return kind(
-        Rewards(Function(reward, "reward"), setting, allowed, actions),  # type: ignore[arg-type]
+        Rewards(Function(reward, "reward"), setting, allowed, actions, drawn, reads_shocks),  # type: ignore[arg-type]
         Motions(following, chances, setting, blocks, actions),  # type: ignore[arg-type]
         space.find(levels_of(variables, first)),
         shocks or Gumbel(),
         terminal,
+        seen,
     )
 
 

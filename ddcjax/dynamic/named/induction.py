@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ddcjax.dynamic.finite_horizon.ageing import BackwardInduction
+from ddcjax.dynamic.named.expectation import OverDraws
 from ddcjax.dynamic.named.motion import Blocks, Motion, after_chains, read
 from ddcjax_kernels.arrays import frozen
 from ddcjax_kernels.bellman.actions import expectations
@@ -120,7 +121,8 @@ class BlockInduction(BackwardInduction):
 
     def find(self, *_: Any) -> Root:  # type: ignore[override]
         def rule(future: Array, window: Window) -> tuple[Array]:
-            return (choose_centred(self.choose, window(self.utility), self.beta * future).expected_maximum,)
+            choose = self.choose.within(window) if isinstance(self.choose, OverDraws) else self.choose
+            return (choose_centred(choose, window(self.utility), self.beta * future).expected_maximum,)
 
         transitions: Any = self.transitions
         (value,) = backwards(transitions, rule, jnp.zeros(self.utility.shape[1]))

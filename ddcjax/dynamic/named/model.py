@@ -15,17 +15,22 @@ from ddcjax.dynamic.checks import ROW_SUM_TOLERANCE
 from ddcjax.dynamic.equations import State
 from ddcjax.dynamic.model import Model
 from ddcjax.dynamic.named import panels
+from ddcjax.dynamic.named.expectation import Draws, OverDraws, in_chunks
 from ddcjax.dynamic.named.induction import BlockInduction
 from ddcjax.dynamic.named.motion import Motion, simplified
+from ddcjax.dynamic.named.outcomes import Outcome, check_linear, check_panel_outcomes, row_log_likelihood
 from ddcjax.dynamic.named.primitives import Motions, Rewards
 from ddcjax.dynamic.named.solution import NamedSolution
 from ddcjax.dynamic.named.space import States
+from ddcjax.dynamic.observed import Observed
 from ddcjax.dynamic.shocks import Shocks
 from ddcjax.dynamic.solution import Solution
 from ddcjax.errors import InputError
 from ddcjax.runtime.packing import Params
 from ddcjax.runtime.tracing import Function
+from ddcjax_kernels import Choice
 from ddcjax_kernels.arrays import is_traced
+from ddcjax_kernels.bellman.choice import Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,10 +44,18 @@ class NamedModel(Model):
     rewards: Rewards
     motions: Motions
     initial: Int[Array, " initial"]
+    outcomes: dict[str, Outcome]
 
     def __init__(
-        self, rewards: Rewards, motions: Motions, initial: Any, shocks: Shocks, terminal: tuple[str, ...]
+        self,
+        rewards: Rewards,
+        motions: Motions,
+        initial: Any,
+        shocks: Shocks,
+        terminal: tuple[str, ...],
+        outcomes: dict[str, Outcome],
     ) -> None:
+        self.outcomes = outcomes
         self.rewards, self.motions, self.initial = rewards, motions, initial
         self.actions, self.terminal, self.n_states = rewards.actions, terminal, len(rewards.setting.states)
         self.utility, self.shocks = Function(rewards, "utility"), shocks.for_actions(rewards.actions)
@@ -98,6 +111,108 @@ class NamedModel(Model):
             if type(getattr(getattr(self, role), "module", None)) is type(own):
                 fields[role] = Function(own, role)
         return self.replace(**fields)
+
+    # Shocks that the rewards read, and outcomes.
+
+    @property
+    def _draws(self) -> Draws | None:
+        return self.shocks if isinstance(self.shocks, Draws) else None
+
+    @property
+    def is_simulated(self) -> bool:
+        return self._draws is not None
+
+    @property
+    def reads_covariates(self) -> bool:
+        return True
+
+    @property
+    def outcome_names(self) -> tuple[str, ...]:
+        return tuple(self.outcomes)
+
+    @property
+    def prefers_rows(self) -> bool:
+        return self.is_simulated or bool(self.outcomes)
+
+    def reseeded(self, seed: int) -> Self:
+        return (
+            super().reseeded(seed) if self._draws is None else self.replace(shocks=self._draws.reseeded(seed))
+        )
+
+    def _chooser(self, params: Params) -> Callable[[Array], Choice]:
+        if self._draws is None:
+            return super()._chooser(params)
+        return OverDraws(self.rewards, params, self._draws, self.space.levels)
+
+    def check(self, params: Params) -> Any:
+        available = super().check(params)
+        if (
+            self._draws is not None
+            and available is not None
+            and not is_traced(root := self._draws.root(params))
+        ):
+            if not np.isfinite(root).all():
+                raise InputError("The covariance of the shocks is not positive definite at these parameters.")
+            check_linear(self.outcomes, self.rewards, params, root)
+        return available
+
+    def check_outcomes(self, panel: Panel) -> None:
+        check_panel_outcomes(self.outcomes, panel, self.actions)
+
+    def row_table(self, params: Params, state: State) -> Table:
+        """With draws, what is added to each action's own reward: the future, and any counterfactual's change."""
+        if self._draws is None:
+            return super().row_table(params, state)
+        values, own = self.bellman(params).values(state), self.rewards(params).T
+        return jnp.where(own > -jnp.inf, values - jnp.where(own > -jnp.inf, own, 0), -jnp.inf)
+
+    def row_log_likelihoods(
+        self,
+        params: Params,
+        entries: Float[Array, "actions rows"],
+        rows: Observed,
+        covariates: dict[str, Array],
+    ) -> Float[Array, " rows"]:
+        def one(levels: Array, own: Array, choice: Array, seen: Any, covariates: Any) -> Array:
+            state = self.rewards.setting.state(params, levels, covariates)
+            return row_log_likelihood(
+                self.rewards, self.outcomes, self._draws, params, state, own, choice, seen
+            )
+
+        arrays = (
+            jnp.asarray(self.space.levels)[:, rows.state],
+            entries,
+            rows.choice,
+            rows.outcomes,
+            covariates,
+        )
+        return in_chunks(
+            jax.vmap(one, -1), 1 if self._draws is None else len(self._draws.row_nodes), *arrays
+        )
+
+    def drawn_row(
+        self, params: Params, state: Array, entries: Array, key: Array
+    ) -> tuple[Array, dict[str, Array]]:
+        first, *keys = jax.random.split(key, 1 + len(self.outcomes))
+        named, shocks = (
+            self.rewards.setting.state(params, jnp.asarray(self.space.levels)[:, state]),
+            jnp.zeros(0),
+        )
+        if self._draws is None:
+            choice = super().drawn_row(params, state, entries, first)[0]
+        else:
+            shocks = self._draws.root(params) @ self._draws.sample(first, (1,))
+            totals = jnp.stack(self.rewards.of(named, params, shocks)) + entries
+            choice = jnp.where(entries > -jnp.inf, totals, -jnp.inf).argmax()
+        seen = {}
+        for (name, outcome), own in zip(self.outcomes.items(), keys, strict=True):
+            index = outcome.index(self.rewards, named, params, choice, shocks)
+            index += outcome.deviation(params) * jax.random.normal(own)
+            is_seen = jnp.asarray(outcome.seen_with(self.actions))[choice]
+            seen[name] = jnp.where(is_seen, jnp.exp(index) if outcome.log else index, jnp.nan)
+        return choice, seen
+
+    # The states.
 
     def mean_weights(self) -> Float[np.ndarray, " states"]:
         if is_traced(self.initial):
@@ -213,8 +328,8 @@ class NamedFiniteHorizon(NamedModel):
     def operators(self, params: Params) -> tuple[Motion, ...]:
         return self.transitions(params)
 
-    def bellman(self, params: Params) -> Any:
-        return BlockInduction(*super().bellman(params))  # type: ignore[arg-type]
+    def _standard_bellman(self, params: Params) -> Any:
+        return BlockInduction(*super()._standard_bellman(params))
 
     def natural_bounds(self) -> dict[str, tuple[float, float]]:
         return super().natural_bounds() | {"beta": (0.0, np.inf)}

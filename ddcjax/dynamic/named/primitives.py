@@ -77,8 +77,8 @@ class Setting(eqx.Module):
     def matrices(self, params: Params) -> tuple[Any, ...]:
         return tuple(each.matrix if isinstance(each, Markov) else each for each in self._chains(params))
 
-    def state(self, params: Params, levels: Int[Array, " variables"]) -> State:
-        variables, found = self.states.variables, State(self.covariates)
+    def state(self, params: Params, levels: Int[Array, " variables"], covariates: Any = None) -> State:
+        variables, found = self.states.variables, State(self.covariates | (covariates or {}))
         chains = [None] * (len(variables) - len(self.chains)) + self._chains(params)
         for variable, level, chain in zip(variables, levels, chains, strict=True):
             if variable.is_text:
@@ -105,10 +105,14 @@ class Rewards(eqx.Module):
     setting: Setting
     available: Bool[Array, "actions states"]
     actions: tuple[str, ...] = eqx.field(static=True)
+    #: The number of shocks that are drawn, and whether the function reads them. If it does not, they are added.
+    drawn: int = eqx.field(static=True, default=0)
+    reads_shocks: bool = eqx.field(static=True, default=False)
 
-    def of(self, state: State, params: Params, *shocks: Array) -> list[Float[Array, ""]]:
-        """Each action's reward in one state."""
-        found = self.function(State(state), Parameters(params), *shocks)
+    def of(self, state: State, params: Params, shocks: Array | None = None) -> list[Float[Array, ""]]:
+        """Each action's reward in one state. By default the shocks are zero."""
+        shocks = jnp.zeros(self.drawn) if shocks is None and self.drawn else shocks
+        found = self.function(State(state), Parameters(params), *(shocks,) * self.reads_shocks)
         if not isinstance(found, Mapping):
             raise InputError(
                 f"reward must return a dict with a number for each of {self.actions}, not a {type(found).__name__}."
@@ -119,7 +123,9 @@ class Rewards(eqx.Module):
             raise InputError(
                 f"reward gives nothing for {missing[0]!r}. Give every action a reward, even if 0."
             )
-        return [as_number(found[action], f"The reward of {action!r}") for action in self.actions]
+        rewards = [as_number(found[action], f"The reward of {action!r}") for action in self.actions]
+        is_added = self.drawn and not self.reads_shocks
+        return [each + shocks[at] for at, each in enumerate(rewards)] if is_added else rewards  # type: ignore[index]
 
     def __call__(self, params: Params) -> Float[Array, "states actions"]:
         table = jnp.stack(self.setting.map(lambda state: self.of(state, params), params))

@@ -1,7 +1,7 @@
 """The interface of a shock distribution."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -52,6 +52,10 @@ class Shocks(eqx.Module):
             f"{type(self).__name__} shocks have no choice probabilities, so a dynamic model cannot be solved "
             "with them. Use Gumbel, NestedLogit or Normal shocks, or write `choose` in a subclass."
         )
+
+    def chooser(self, params: Mapping[str, Any]) -> Callable[[Array], Choice]:
+        """`choose` at these parameters."""
+        return self.bind(params).choose
 
     def corrections(
         self, log_probabilities: Float[Array, "actions states"]

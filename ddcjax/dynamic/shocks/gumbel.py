@@ -1,5 +1,8 @@
 """Independent type-1 extreme value shocks."""
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -22,6 +25,10 @@ class Gumbel(Shocks):
 
     def choose(self, values: Float[Array, "actions states"]) -> Choice:
         return logit(values)
+
+    def chooser(self, params: Mapping[str, Any]) -> Callable[[Array], Choice]:
+        # The kernels keep their traces of `logit`, which can hide no user's code. A subclass may.
+        return logit if type(self) is Gumbel else super().chooser(params)
 
     def corrections(
         self, log_probabilities: Float[Array, "actions states"]

@@ -14,6 +14,7 @@ from ddcjax.dynamic.shocks.base import Shocks
 from ddcjax.dynamic.shocks.probit import Probit
 from ddcjax.errors import InputError
 from ddcjax.runtime.packing import as_count
+from ddcjax.runtime.tracing import Function
 from ddcjax_kernels import Choice
 
 
@@ -24,17 +25,30 @@ class Normal(Shocks):
     normals, and `Normal()` is one for each action of a dynamic model.
 
     Choices between two actions, or under independent shocks of one variance, are exact to about 1e-10.
-    Otherwise they are averages over `draws` quasi-random points, scrambled by `seed`.
+    Otherwise they are averages over `draws` quasi-random points, scrambled by `seed`: by default 128.
+
+    In `build_model` the covariance may be a JAX function of the parameters, and the rewards may read the shocks. There
+    are then 2,048 draws by default, and `dimension` shocks: by default one for each action.
     """
 
     light_tails: ClassVar[bool] = True
     dimension: int | None = eqx.field(static=True)
-    covariance: Float[Array, "dimension dimension"] | None
+    covariance: Any
     probit: Probit | None
+    draws: int | None = eqx.field(static=True)
     sequence: tuple[int, int] = eqx.field(static=True)
 
-    def __init__(self, covariance: Any = None, *, draws: int = 128, seed: int = 0) -> None:
-        self.probit, self.sequence = None, (as_count(draws, "draws", 8), as_count(seed, "seed", 0))
+    def __init__(
+        self, covariance: Any = None, *, draws: int | None = None, seed: int = 0, dimension: int | None = None
+    ) -> None:
+        self.draws = None if draws is None else as_count(draws, "draws", 8)
+        self.probit, self.sequence = None, (self.draws or 128, as_count(seed, "seed", 0))
+        if callable(covariance):
+            self.dimension = None if dimension is None else as_count(dimension, "dimension")
+            self.covariance = Function(covariance, "The covariance")
+            return
+        if dimension is not None:
+            raise InputError("dimension= is for a covariance that is a function. Otherwise write Normal(3).")
         if covariance is None or np.ndim(covariance) == 0:
             what = "The argument of Normal, unless it is a covariance matrix,"
             self.dimension = None if covariance is None else as_count(covariance, what)
@@ -55,6 +69,11 @@ class Normal(Shocks):
         return eqx.tree_at(
             lambda each: each.probit, self, self._probit(len(actions)), is_leaf=lambda x: x is None
         )
+
+    def resolve_dimension(self, dimension: int | None = None) -> int:
+        if isinstance(self.covariance, Function):
+            raise InputError("A covariance that depends on the parameters needs a model from build_model.")
+        return super().resolve_dimension(dimension)
 
     def _probit(self, actions: int) -> Probit:
         self.resolve_dimension(actions)

@@ -14,20 +14,21 @@ from ddcjax.data import Panel
 from ddcjax.dynamic.counterfactual import Target
 from ddcjax.dynamic.equations import Equations, State
 from ddcjax.dynamic.model import Model
-from ddcjax.errors import InputError, require_known, suggestion
+from ddcjax.dynamic.population import LOGITS, AcrossTypes, MixtureModel, Shares, log_shares
+from ddcjax.errors import InputError, require_known
 from ddcjax.estimation.choice_problem import ModelProblem
 from ddcjax.estimation.covariance import Sample
+from ddcjax.estimation.likelihood.by_row import needs_rows
 from ddcjax.estimation.likelihood.nfxp import NFXP
 from ddcjax.estimation.linearisation import Layout, Point
+from ddcjax.estimation.mixture.by_row import MixtureByRow, Typing
 from ddcjax.estimation.mixture.histories import Histories, tabulate
 from ddcjax.estimation.mixture.posterior import posterior
 from ddcjax.estimation.mixture.search import best_of_starts, describe_starts, em_then_newton
-from ddcjax.estimation.mixture.types import LOGITS, AcrossTypes, MixtureModel, Shares, log_shares
 from ddcjax.estimation.search import Outcome, Settings
 from ddcjax.estimation.two_step.first_stage import state_features
 from ddcjax.runtime.packing import Params, as_count
 from ddcjax.runtime.tracing import HostOnly
-from ddcjax_kernels.arrays import is_traced
 from ddcjax_kernels.bellman.stationary import stationary
 
 _INITIAL = {
@@ -66,6 +67,7 @@ class Mixture(ModelProblem):
         initial: What a unit's first state says about its type. "independent": nothing, as when units are
             seen from birth. "stationary": it is a draw from the type's long-run distribution. An array
             of features with one row per state: the shares are a logit in the features of the first state.
+        shares_by: The names of covariates on which the shares depend too, as further features of that logit.
         starts: The number of starts. The first is yours, and the others are drawn around it.
         seed: The seed of those draws.
     """
@@ -79,6 +81,8 @@ class Mixture(ModelProblem):
     histories: Histories
     population: Shares
     record: HostOnly
+    # The estimator that takes over, if counts of choices will not do.
+    by_row: HostOnly | None
     varying: tuple[str, ...] = eqx.field(static=True)
     types: int = eqx.field(static=True)
     initial: str = eqx.field(static=True)
@@ -91,6 +95,7 @@ class Mixture(ModelProblem):
         *,
         types: int = 2,
         initial: Any = "independent",
+        shares_by: Sequence[str] | str = (),
         starts: int = 8,
         seed: int = 0,
     ) -> None:
@@ -107,6 +112,8 @@ class Mixture(ModelProblem):
             raise InputError(f"varying must name the parameters that differ by type, not be {varying!r:.60}.")
         self.varying, self.types = tuple(dict.fromkeys(names)), as_count(types, "types", least=2)
         starts, seed = as_count(starts, "starts"), as_count(seed, "seed", least=0)
+        if not isinstance(model, Model):
+            raise InputError(f"Mixture takes the model of one agent, not a {type(model).__name__}.")
         pooled, features = NFXP(model, panel), None
         if isinstance(initial, str):
             require_known(initial, ("independent", "stationary"), "treatment of initial conditions")
@@ -116,6 +123,16 @@ class Mixture(ModelProblem):
         found = tabulate(model.numbered(panel), model.n_states, model.actions)
         self.histories, self.counts = found.histories, found.counts.total  # type: ignore[assignment]
         self.population = Shares(features, found.first_states)  # type: ignore[arg-type]
+        shares_by, self.by_row = (shares_by,) if isinstance(shares_by, str) else tuple(shares_by), None
+        if shares_by or needs_rows(model, panel):
+            if self.initial == "stationary":
+                raise InputError(
+                    "With outcomes or covariates, give initial features of the first state, or leave it out."
+                )
+            by_row = MixtureByRow(
+                model, panel, Typing(self.varying, self.types, features, shares_by, starts, seed)
+            )
+            self.by_row, self.population = HostOnly(by_row), by_row.shares()
         first_stages = {
             name: each for name, each in pooled.source.value.tables.items() if name != pooled.counted
         }
@@ -160,6 +177,9 @@ class Mixture(ModelProblem):
             [choices, first + log_shares(params[LOGITS], self.population.features)], axis=1
         )
 
+    def joint_logs(self, params: Params, state: State) -> Float[Array, "types histories"]:
+        return self.histories.sums(self.cell_logs(params, state))
+
     def total(self, cell_logs: Float[Array, "types cells"]) -> Float[Array, ""]:
         """The log-likelihood. Its gradient is each type's expected count in each cell, which is EM's E-step."""
         return self.counts @ logsumexp(self.histories.sums(cell_logs), axis=0)
@@ -194,26 +214,10 @@ class Mixture(ModelProblem):
 
     # Starts and checks.
 
-    def prepared(self, start: Params, fixed: Params) -> tuple["Mixture", Params]:
-        start, features = dict(start), self.population.features
-        for name in self.varying:
-            if name not in start | fixed:
-                raise InputError(
-                    f"{name!r} varies by type, but was not given. {suggestion(name, start | fixed)}"
-                )
-            if name in start and not np.ndim(start[name]):
-                start[name] = _spread(
-                    start[name], self.types, *self.natural_bounds().get(name, (-np.inf, np.inf))
-                )
-        shape = (self.types - 1, *(() if features is None else features.shape[1:]))
-        if LOGITS not in fixed:
-            start.setdefault(LOGITS, np.zeros(shape))
-        if (found := np.shape((start | fixed)[LOGITS])) != shape:
-            raise InputError(
-                f"{LOGITS!r} must have the shape {shape}, one row per type but type 0, not {found}."
-            )
-        self.dynamic_model().own(start | fixed)
-        return self, start
+    def prepared(self, start: Params, fixed: Params) -> tuple[Any, Params]:
+        if self.by_row is not None:
+            return self.by_row.value.prepared(start, fixed)
+        return self, self.dynamic_model().started(start, fixed, self.natural_bounds())
 
     def check_fixed(self, name: str, values: np.ndarray) -> None:
         self.model.check_values(name.partition("[")[0], values)
@@ -245,14 +249,3 @@ class Mixture(ModelProblem):
         ]
         known = "two-step" in self.covariance_kinds() and fit.errors in ("hessian", "opg")
         return notes + ["These errors take the transitions as known; 'two-step' errors do not."] * known
-
-
-def _spread(value: Any, types: int, lower: float, upper: float) -> Any:
-    """Different starts for the types, around one number and inside its natural bounds."""
-    module: Any = jnp if is_traced(value) else np
-    reach = module.maximum(abs(value), 1) / 2
-    low, high = (
-        module.maximum(value - reach, (value + lower) / 2),
-        module.minimum(value + reach, (value + upper) / 2),
-    )
-    return low + (high - low) * np.linspace(0, 1, types)

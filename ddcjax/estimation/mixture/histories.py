@@ -48,7 +48,7 @@ def _rounded_up(count: int) -> int:
     return 1 << (count - 1).bit_length()
 
 
-def _unit_weights(panel: Panel) -> Float[np.ndarray, " units"]:
+def unit_weights(panel: Panel) -> Float[np.ndarray, " units"]:
     if panel.weight is None:
         return np.ones(panel.n_units)
     weights = panel.weight[panel.unit_starts[:-1]]
@@ -70,7 +70,7 @@ def _distinct(table: scipy.sparse.csr_array) -> tuple[Int[np.ndarray, " distinct
 
 
 def tabulate(panel: Panel, n_states: int, actions: tuple[str, ...]) -> Tabulated:
-    units, weights, first = panel.n_units, _unit_weights(panel), panel.state[panel.unit_starts[:-1]]
+    units, weights, first = panel.n_units, unit_weights(panel), panel.state[panel.unit_starts[:-1]]
     if gaps := len(panel) - units - int(panel.has_next.sum()):
         warn(
             f"The histories have {gaps:,} gaps. The state after a gap is taken to say nothing about the type, "

@@ -86,5 +86,5 @@ def posterior(fit: Fit) -> Posterior:
 @compiled()
 def _by_history(stamped: Stamped[Any], params: Params, state: Array) -> tuple[Array, Array]:
     mixture = stamped.open()
-    joint = mixture.histories.sums(mixture.cell_logs(params, state))
+    joint = mixture.joint_logs(params, state)
     return jax.nn.softmax(joint, axis=0).T, mixture.shares()(params)

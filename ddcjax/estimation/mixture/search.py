@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ddcjax.dynamic.equations import Equations, State
+from ddcjax.dynamic.population import LOGITS
 from ddcjax.errors import ValidityWarning, warn
 from ddcjax.estimation.linearisation import Layout, Point
-from ddcjax.estimation.mixture.types import LOGITS
 from ddcjax.estimation.newton.trust_region import search
 from ddcjax.estimation.newton.verdict import blank_outcome
 from ddcjax.estimation.problem import AbstractProblem

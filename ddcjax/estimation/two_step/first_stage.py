@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ddcjax.data.labels import in_order, positions
 from ddcjax.dynamic.choice_model import ChoiceModel
 from ddcjax.dynamic.equations import Equations, State
+from ddcjax.dynamic.model import Model
 from ddcjax.errors import DataWarning, InputError, ValidityWarning, require_known, warn
 from ddcjax.estimation.choice_problem import ChoiceProblem
 from ddcjax.runtime.packing import Params, as_count, as_numbers
@@ -178,6 +179,8 @@ class TwoStepProblem(ChoiceProblem):
     def __init__(
         self, model: ChoiceModel, data: Any, first_stage: Any, features: Any, degree: int | None
     ) -> None:
+        if isinstance(model, Model):
+            model.require_standard(type(self).__name__)
         super().__init__(model, data)
         self.first_stage = _first_stage(model, data, first_stage, features, degree)
         self.available = np.ones(self.counts.shape[::-1], bool)  # type: ignore[assignment]

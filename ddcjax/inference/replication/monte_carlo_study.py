@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from ddcjax.estimation.batch.store_identity import store_identity
 from ddcjax.estimation.covariance import standard_deviations
 from ddcjax.estimation.dependence import warn_of_held_transitions
 from ddcjax.estimation.fit import Fit, require_fit
-from ddcjax.estimation.fitting import estimate
+from ddcjax.estimation.fitting import estimate_like
 from ddcjax.estimation.problem import AbstractProblem
 from ddcjax.inference.delta import propagate
 from ddcjax.inference.replication.monte_carlo_result import MonteCarlo
@@ -77,14 +78,21 @@ def monte_carlo(
     # It compiles nothing until it is called, and it words the warnings for either task.
     reestimator = Reestimator(fit, targets, derivatives=False, errors=errors, own_data=True)
     task: _SimulatedTask | _DrawnTask
+    design = "made by draw"
     if draw is None:
         units, periods = as_count(units, "units"), as_count(periods, "periods")
+        design, simulated = (
+            f"of {units:,} units and {periods:,} periods",
+            partial(fit.problem.simulated, params, units, periods, initial),
+        )
+        draw = None if simulated(seed) is None else simulated  # type: ignore[assignment]
+    if draw is None:
+        assert units is not None and periods is not None
         if errors == "cluster":
             raise InputError("Simulated panels are kept as totals. Use errors='sandwich', or give draw=.")
         task = _SimulatedTask(reestimator, Simulator(fit, params, units, periods, initial, seed))
-        design = f"of {units:,} units and {periods:,} periods"
     else:
-        task, design = _DrawnTask(fit, targets, errors, draw, seed, packing), "made by draw"
+        task = _DrawnTask(fit, targets, errors, draw, seed, packing)
     true = (
         params
         | (_true_targets(analysis, params, fit.point.state) if packing.size > len(fit.labels) else {})
@@ -179,13 +187,7 @@ class _DrawnTask:
                 f"draw must be a function from a seed to an estimator, not a {type(draw).__name__}."
             )
         self.targets, self.errors, self.draw, self.seed, self.packing = targets, errors, draw, seed, packing
-        self.start, self.fixed = {name: fit.params[name] for name in fit.names}, fit.fixed
-        lower, upper = (fit.layout.free.unpack(np.asarray(side)) for side in fit.settings[:2])
-        self.options: dict[str, Any] = {
-            "bounds": {name: (lower[name], upper[name]) for name in fit.names},
-            "tolerance": float(fit.settings.tolerance),
-            "max_steps": int(fit.settings.max_steps),
-        }
+        self.fit = fit
         first = self.problem(0)
         if first.name() != fit.estimator:
             raise InputError(
@@ -204,7 +206,7 @@ class _DrawnTask:
         return problem
 
     def estimated(self, problem: AbstractProblem) -> Fit:
-        return estimate(problem, self.start, self.fixed, **self.options)
+        return estimate_like(self.fit, problem)
 
     def __call__(self, first: int, last: int) -> Arrays:
         value, error = np.full((2, last - first, self.packing.size), np.nan)
