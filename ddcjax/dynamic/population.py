@@ -119,6 +119,8 @@ class MixtureModel(AbstractModel):
 
     def map(self, function: Callable[..., Any], params: Params, *states: State) -> Any:
         """`function(model, params, *states)` for each member, stacked."""
+        if self.count == 1:
+            return jax.tree.map(lambda leaf: leaf[None], function(*self.member(params, 0), *states))
         own = {name: jnp.repeat(each, self.n_groups, 0) for name, each in self.own(params).items()}
         covariates = (
             {}
@@ -258,7 +260,9 @@ class AcrossTypes(Target):
 
         def at(index: Array, *states: State) -> Array:
             pairs = zip(scenarios, states, strict=True)
-            own = (Scenario._make((*each.model.member(each.params, index), state, None)) for each, state in pairs)
+            own = (
+                Scenario._make((*each.model.member(each.params, index), state, None)) for each, state in pairs
+            )
             return of_member(self.target, index).evaluate(*own)
 
         values = jax.vmap(at)(

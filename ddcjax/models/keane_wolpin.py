@@ -106,6 +106,14 @@ def model(
     )
 
 
+def shares(model: dj.Model, params: dict[str, Any]) -> np.ndarray:
+    """The share who take each action in each period, from one solution."""
+    solution = dj.solve(model, params)
+    chances = np.asarray(solution.choice_probabilities)
+    flows = np.asarray(model.visits(params, chances.T, model.mean_weights()))[:, None] * chances  # type: ignore[arg-type]
+    return np.column_stack([np.bincount(model.state_columns()[0], each) for each in flows.T])
+
+
 def subsidy(amount: float) -> dj.Counterfactual:
     """A yearly subsidy to schooling beyond twelve years."""
     return dj.Counterfactual(params=lambda p: p | {"college": p["college"] + amount})

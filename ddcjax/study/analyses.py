@@ -13,7 +13,6 @@ from pydantic import Field
 import ddcjax as dj
 from ddcjax.data.limits import GRID_POINTS
 from ddcjax.data.names import fold
-from ddcjax.dynamic.transitions.laws import Independent
 from ddcjax.errors import InputError, require_known
 from ddcjax.runtime.packing import Packing
 from ddcjax.runtime.results import Result
@@ -388,8 +387,8 @@ class MonteCarloSpec(AnalysisSpec):
     store: str | None = None
 
     def check(self, setup: Setup) -> None:
-        if isinstance(transitions := _dynamic_model(setup).transitions, Independent):
-            transitions.require_whole()
+        if setup.problem.dynamic_model() is None:
+            _dynamic_model(setup)
         GRID_POINTS.check(self.datasets, "datasets")
         for name in self.truth:
             require_known(name, [*setup.estimated, *setup.fixed, *setup.targets], "parameter")

@@ -61,7 +61,9 @@ class Slopes(NamedTuple):
     def solve(self, residuals: np.ndarray) -> np.ndarray:
         """The change of position that offsets `residuals` and leaves the free entries alone."""
         # SciPy shifts the pivots in place while it solves, and both sides' threads use those of the origin.
-        solved = -scipy.linalg.lu_solve((self.factors[0], self.factors[1].copy()), residuals, check_finite=False)
+        solved = -scipy.linalg.lu_solve(
+            (self.factors[0], self.factors[1].copy()), residuals, check_finite=False
+        )
         return np.concatenate([np.zeros((self.jacobian.shape[1] - len(solved), *solved.shape[1:])), solved])
 
     def follow(self, directions: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ NEVER = -1e30
 # The bandwidth at 512 draws, in standard deviations of a difference between rewards.
 _BANDWIDTH = 0.25
 # A chunk's table is this many times the size that suits a device's loops.
-_TABLES = 2
+_TABLES = 1
 _DRAWS, _FEWEST_FOR_ROWS = 2048, 128
 
 

@@ -26,8 +26,9 @@ from ddcjax.dynamic.observed import Observed
 from ddcjax.dynamic.shocks import Shocks
 from ddcjax.dynamic.solution import Solution
 from ddcjax.errors import InputError
+from ddcjax.runtime.compilation.compiling import compiled
 from ddcjax.runtime.packing import Params
-from ddcjax.runtime.tracing import Function
+from ddcjax.runtime.tracing import Function, Stamped, stamp
 from ddcjax_kernels import Choice
 from ddcjax_kernels.arrays import is_traced
 from ddcjax_kernels.bellman.choice import Table
@@ -186,9 +187,7 @@ class NamedModel(Model):
             rows.outcomes,
             covariates,
         )
-        return in_chunks(
-            jax.vmap(one, -1), 1 if self._draws is None else len(self._draws.row_nodes), *arrays
-        )
+        return in_chunks(jax.vmap(one, -1), 1 if self._draws is None else len(self._draws.row_nodes), *arrays)
 
     def drawn_row(
         self, params: Params, state: Array, entries: Array, key: Array
@@ -265,6 +264,14 @@ class NamedModel(Model):
         return self._with_names(super().solution(params, state))
 
     def solve(self, params: Params, *options: Any) -> tuple[State, Solution]:
+        if self.is_simulated and not is_traced((self, params)):
+            # The rewards then run inside the program, which must be traced again to see an edit to them.
+            return _solved(
+                stamp(
+                    (self, params),
+                    lambda pair: pair[0].equations().residual(pair[1], np.zeros(self.n_states)),
+                )
+            )
         state, solution = super().solve(params, *options)
         return state, self._with_names(solution)
 
@@ -300,6 +307,13 @@ class NamedModel(Model):
                         f"The chances of the events after {action!r} at {self.state_name(wrong.argmax())} are "
                         f"{chances[:, wrong.argmax()]}. They must sum to one, and none may be negative."
                     )
+
+
+@compiled()
+def _solved(pair: Stamped[tuple[NamedModel, Params]]) -> tuple[State, Solution]:
+    model, params = pair.open()
+    state = model.equations().solve(params)
+    return state, dataclasses.replace(model.solution(params, state), steps=jnp.array(model.horizon or 0))
 
 
 def _are_chances(chances: Any) -> Any:

@@ -45,6 +45,10 @@ class EstimatedTransitions(eqx.Module):
     def outcome(self, state: Array, action: Array, following: Array) -> Array:
         """The flat cell of `counts` that each observed move falls in, or -1 if it is not counted."""
 
+    def leading_rows(self) -> np.ndarray:
+        """For each row of `counts`, the one whose probabilities it takes: its own, unless several are pooled."""
+        return np.arange(self.counts[..., 0].size)
+
     def contradictions(self, moves: Moves) -> list[str]:
         """What these moves show to be wrong with the law's form, whatever its counts. Bad timing explains all else."""
         return timing(moves, self.resets()) or list(self.broken_assumptions(moves))
@@ -135,6 +139,14 @@ class Frequencies(EstimatedTransitions):
 
     def outcome(self, state: Array, action: Array, following: Array) -> Array:
         return (action * self.n_states + state) * self.n_states + following
+
+    def leading_rows(self) -> np.ndarray:
+        leader, pooled = (
+            super().leading_rows().reshape(self.counts.shape[:-1]),
+            np.isin(self.actions, self.reset),
+        )
+        leader[pooled] = leader[pooled, :1]
+        return leader.ravel()
 
     def resets(self) -> tuple[str, ...]:
         return self.reset

@@ -75,16 +75,26 @@ class Independent(EstimatedTransitions):
                 yield from factor.broken_assumptions(part) if len(factor.actions) > 1 else of_exogenous(part)
         yield from of_independence(parts)
 
-    def require_whole(self) -> None:
-        """A move is counted once for each factor, and whatever counts moves anew expects one cell each."""
-        if len(self.factors) > 1:
-            raise InputError(
-                "This needs transitions estimated for the whole state, in one [transitions] table."
-            )
-
     def outcome(self, state: Array, action: Array, following: Array) -> Array:
-        self.require_whole()
-        return self.factors[0].outcome(state, jnp.zeros_like(action), following)
+        """A move is counted once for each estimated factor, along a new first axis."""
+        sizes = [f.n_states if isinstance(f, EstimatedTransitions) else f[0].in_size() for f in self.factors]
+        cells, row, width = [], 0, self.counts.shape[1]
+        levels = (jnp.unravel_index(jnp.maximum(each, 0), sizes) for each in (state, following))
+        for factor, now, later in zip(self.factors, *levels, strict=True):
+            if isinstance(factor, EstimatedTransitions):
+                own, outcomes = (
+                    factor.outcome(now, action % len(factor.actions), later),
+                    factor.counts.shape[-1],
+                )
+                cells.append(jnp.where(own >= 0, (row + own // outcomes) * width + own % outcomes, -1))
+                row += factor.counts.size // outcomes
+        return jnp.stack(cells)
+
+    def leading_rows(self) -> np.ndarray:
+        rows = [each.leading_rows() for each in self.factors if isinstance(each, EstimatedTransitions)]
+        return np.concatenate(
+            [each + first for each, first in zip(rows, np.cumsum([0, *map(len, rows)]), strict=False)]
+        )
 
 
 def _products(parts: Sequence[Sequence[Operator]], n_actions: int) -> tuple[Operator, ...]:

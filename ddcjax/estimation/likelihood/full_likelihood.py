@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ddcjax.data import Counts, Panel
 from ddcjax.dynamic.equations import State
 from ddcjax.dynamic.model import Model
-from ddcjax.dynamic.transitions.estimated import EstimatedTransitions, Frequencies
+from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
 from ddcjax.errors import InputError
 from ddcjax.estimation.choice_problem import joined_sample
 from ddcjax.estimation.covariance import CHOICES, MOVES, Sample
@@ -43,12 +43,8 @@ class _Shares(eqx.Module):
 
     def __init__(self, estimate: EstimatedTransitions) -> None:
         self.estimate = estimate
-        leader = np.arange(estimate.counts[..., 0].size).reshape(estimate.counts.shape[:-1])
         # A finite horizon wraps the estimate that its ages share.
-        if isinstance(inner := getattr(estimate, "pooled", estimate), Frequencies):
-            pooled = np.isin(inner.actions, inner.reset)
-            leader[pooled] = leader[pooled, :1]
-        self.leader = leader.ravel()  # type: ignore[assignment]
+        self.leader = getattr(estimate, "pooled", estimate).leading_rows()
         counts = self.pooled(estimate.counts)
         self.rest = (counts > 0) & (np.arange(counts.shape[1]) == counts.argmax(axis=1)[:, None])
         self.cells = np.flatnonzero((counts > 0) & ~self.rest)  # type: ignore[assignment]
@@ -79,6 +75,8 @@ class FullLikelihood(NFXP):
     """
 
     shortcuts = ("plain errors",)
+
+    takes_games = False
 
     moves: Moves
 
