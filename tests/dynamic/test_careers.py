@@ -74,6 +74,7 @@ def test_the_likelihood_of_wages_and_choices_agrees_with_quadrature(error):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_every_analysis_takes_a_model_with_wages():
     model = working(draws=512)
     panel = dj.simulate(model, TRUTH | FIXED, units=600, periods=5)
@@ -130,6 +131,7 @@ def test_covariates_give_each_unit_its_own_model():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_types_with_wages_and_covariates_in_rewards_and_shares():
     def paid(s, p, e):
         return reward(s, p | {"home": p["home"] + p["slope"] * s["z"]}, e)
@@ -240,6 +242,7 @@ REFERENCE = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", REFERENCE)
+@pytest.mark.optimised
 def test_keane_and_wolpins_shares_and_subsidy(number):
     model, params = keane_wolpin.model(), keane_wolpin.SETS[number] | keane_wolpin.FIXED
     shares = keane_wolpin.shares(model, params)
@@ -251,6 +254,7 @@ def test_keane_and_wolpins_shares_and_subsidy(number):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_keane_and_wolpins_parameters_are_recovered_over_a_short_horizon():
     model, truth = keane_wolpin.model(8, draws=512), dict(keane_wolpin.SETS[2])
     fixed = keane_wolpin.FIXED | {"correlation": truth.pop("correlation")}

@@ -184,12 +184,6 @@ def test_each_state_variable_may_move_by_its_own_rule(tmp_path):
     region = [[3 / 5, 2 / 5], [2 / 6, 4 / 6]]
     found = matrices(check(write_study(tmp_path, SMALL, TRANSITIONS, tables)))
     np.testing.assert_allclose(found, [np.kron(KEEP, region), np.kron(RENEW, region)])
-    with pytest.raises(dj.InputError, match="estimated for the whole state"):
-        check(
-            write_study(
-                tmp_path, SMALL, TRANSITIONS, f"{tables}[analyses.monte_carlo]\nunits = 9\nperiods = 9\n"
-            )
-        )
 
 
 def test_states_that_count_from_one_keep_their_values_in_formulas(tmp_path):

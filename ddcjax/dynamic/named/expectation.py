@@ -33,6 +33,8 @@ NEVER = -1e30
 _BANDWIDTH = 0.25
 # A chunk's table is this many times the size that suits a device's loops.
 _TABLES = 1
+# The draws are this much wider than the shocks and are weighted back, since a wage's mean rests on its tail.
+_WIDENING = 1.1
 _DRAWS, _FEWEST_FOR_ROWS = 2048, 128
 
 
@@ -81,8 +83,10 @@ class Draws(Shocks):
 
 def _points(count: int, dimension: int, seed: int) -> list[Any]:
     found = []
-    for size, spread in (count, None), (max(count // 4, _FEWEST_FOR_ROWS), 1.3):
-        points, weights = normal_points(max(size, 2 * dimension), dimension, seed, "sobol", spread)
+    for size in count, max(count // 4, _FEWEST_FOR_ROWS):
+        points = _WIDENING * normal_points(max(size, 2 * dimension), dimension, seed, "sobol", 1).draws
+        weights = np.exp(-np.square(points).sum(axis=1) * (1 - _WIDENING**-2) / 2)
+        weights /= weights.sum()
         # Centred and rescaled, the points have exactly the right first two moments.
         points = points - weights @ points
         found += [np.linalg.solve(np.linalg.cholesky(points.T * weights @ points), points.T).T, weights]
@@ -143,17 +147,19 @@ class OverDraws(eqx.Module):
                 levels
             )
 
-        slopes = [
-            (up - down) / 2
-            for up, down in zip(*(jax.vmap(at)(sign * root.T) for sign in (1, -1)), strict=True)
-        ]
+        # The rewards are traced once for the points one deviation either way in each shock, and for zero.
+        size, near = len(root), jax.vmap(at)(jnp.concatenate([root.T, -root.T, 0 * root[:1]]))
+        slopes = [(each[:size] - each[size:-1]) / 2 for each in near]
         bandwidth = _BANDWIDTH * (512 / len(self.draws.nodes)) ** 0.2 * _spread(slopes, there)
-        parts = zip(
-            there, values, at(jnp.zeros(len(root))), jax.vmap(at)(self.draws.nodes @ root.T), strict=True
-        )
+        offsets = [
+            jnp.where(on, value - each[-1], NEVER)
+            for on, value, each in zip(there, values, near, strict=True)
+        ]
+        # Stored, or XLA would compute them again for every draw.
+        offsets, bandwidth = jax.lax.optimization_barrier((offsets, bandwidth))
+        drawn = jax.vmap(at)(self.draws.nodes @ root.T)
         totals = [
-            jnp.where(on, drawn + (jnp.where(on, value, 0) - middle), NEVER)
-            for on, value, middle, drawn in parts
+            jnp.where(on, each, 0) + offset for on, each, offset in zip(there, drawn, offsets, strict=True)
         ]
         return self.draws.weights @ functools.reduce(lambda *pair: smooth_maximum(*pair, bandwidth), totals)
 
@@ -173,7 +179,7 @@ def _spread(slopes: list[Float[Array, "dimension states"]], there: Array) -> Flo
     """A harmonic mean of the deviations of the differences between available rewards. The least count most."""
     pairs = precision = jnp.zeros(there.shape[1])
     for one, other in itertools.combinations(range(len(slopes)), 2):
-        variance = sum(jnp.square(row) for row in slopes[one] - slopes[other])
+        variance = jnp.square(slopes[one] - slopes[other]).sum(axis=0)
         counts = there[one] & there[other] & (variance > 0)
         pairs, precision = pairs + counts, precision + counts / jnp.where(counts, variance, 1)
     return jnp.sqrt(jnp.where(pairs > 0, pairs / jnp.where(pairs > 0, precision, 1), 1e-40))

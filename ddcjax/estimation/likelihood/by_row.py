@@ -1,5 +1,6 @@
 """The likelihood of a dynamic model row by row: for outcomes, shocks that are not additive, and covariates by unit."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -18,6 +19,10 @@ from ddcjax.dynamic.simulation import simulate_members
 from ddcjax.errors import InputError
 from ddcjax.estimation.choice_problem import ModelProblem
 from ddcjax.estimation.covariance import ROWS, Sample
+from ddcjax.estimation.fit import stamp_problem
+from ddcjax.estimation.likelihood.quasi_newton import approach
+from ddcjax.estimation.linearisation import Layout, Point
+from ddcjax.estimation.search import Outcome, Settings
 from ddcjax.runtime.packing import Params
 from ddcjax.runtime.tracing import HostOnly, digest
 from ddcjax_kernels.arrays import is_traced
@@ -118,6 +123,19 @@ class ByRow(ModelProblem):
         logs = self.cell_logs(params, state)
         return -self.counts @ jnp.where(jnp.isneginf(logs) & (self.counts == 0), 0, logs)
 
+    def approached(self, layout: Layout, start: Point, settings: Settings) -> Point:
+        """Over draws the exact Hessian is dear, so gradients go most of the way."""
+        if not self.model.is_simulated or is_traced((self, start)):
+            return start
+        return approach(
+            stamp_problem(self, layout.params(start)), layout, jax.device_get(start), jax.device_get(settings)
+        )
+
+    def best_search(
+        self, run: Callable[[Point], Outcome], layout: Layout, start: Point, settings: Settings
+    ) -> tuple[Outcome, "ByRow"]:
+        return run(self.approached(layout, start, settings)), self
+
     def _row_weights(self, params: Params, state: State) -> Float[np.ndarray, "types rows"]:
         return np.asarray(self.counts)[None]
 
@@ -150,7 +168,9 @@ class ByRow(ModelProblem):
         population = self.population or MixtureModel(self.model, (), 1, Shares(None, np.ones(1)))
         return self.on(simulate_members(population, params, units, periods, seed, initial))
 
-    def with_other_draws(self, seed: int) -> "ByRow":
+    def with_other_draws(self, seed: int) -> "ByRow | None":
+        if not self.model.is_simulated:
+            return None
         model = self.model.reseeded(seed)
         problem = eqx.tree_at(lambda each: each.model, self, model)
         return (
