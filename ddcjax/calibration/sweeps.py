@@ -19,6 +19,7 @@ from ddcjax.estimation.batch.grids import Grid
 from ddcjax.estimation.batch.reestimation import Reestimator
 from ddcjax.estimation.batch.store_identity import store_identity
 from ddcjax.estimation.fit import Fit, require_fit
+from ddcjax.runtime.display.datasets import OnGrid
 from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.parallel.blocks import check_options, run_blocks
 from ddcjax.runtime.results import Result
@@ -111,9 +112,26 @@ class Sweep(Result):
         }
         return self._frame(self.value | errors | slopes)
 
+    @property
+    def _printed_rows(self) -> np.ndarray:
+        return np.unique(np.linspace(0, self.converged.size - 1, _PRINTED_ROWS).round().astype(int))
+
     def summary(self) -> "pd.DataFrame":
-        rows = np.unique(np.linspace(0, self.converged.size - 1, _PRINTED_ROWS).round().astype(int))
-        return self._frame(self.value, rows)
+        return self._frame(self.value, self._printed_rows)
+
+    def journal_frame(self, digits: int) -> "pd.DataFrame":
+        frame, errors = self.summary(), self._columns(self.standard_error)
+        for place, error in enumerate(errors.values()):
+            frame.insert(
+                2 * place + 1, "std. error", error.ravel()[self._printed_rows], allow_duplicates=True
+            )
+        return (
+            frame.iloc[:, : 2 * len(errors)] if self.converged.all() and not np.any(self.past_end) else frame
+        )
+
+    def on_grid(self) -> list[OnGrid]:
+        others = self._named("standard_error", "derivative", "criterion", "converged", "at_bound", "past_end")
+        return [OnGrid(self.grid, self.value, others)]
 
     def title(self) -> str:
         return f"Re-estimates at {self.converged.size:,} values of {', '.join(self.grid)}"
@@ -209,7 +227,7 @@ def sweep(
         executor=executor,
         progress=progress,
     )
-    reestimator.warn_of_failures(found, "grid points")
+    reestimator.warn_of_failures(found, "grid points", lambda at: points.describe(at, grid))
     ends = continuation.ends(found["end"]) if "end" in found else None
     warn_of_ends(end_note(ends, grid, found.get("past_end"), "grid points"))
     found = {name: array.reshape(points.shape + array.shape[1:]) for name, array in found.items()}

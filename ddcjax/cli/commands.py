@@ -174,7 +174,7 @@ def run(
         except KeyboardInterrupt as error:
             _say_warnings(getattr(error, "__notes__", ()))
             raise
-    wrote = f"Wrote results.h5, summary.json and report.html in {out}"
+    wrote = f"Wrote results.h5, summary.json, report.html and appendix.tex in {out}"
     if found.failures:
         wrote += f". They are incomplete, and lack: {', '.join(found.failures)}."
     if not quiet:

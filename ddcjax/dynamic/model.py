@@ -509,7 +509,7 @@ class BellmanEquations(Equations):
 
     @property
     def has_one_root(self) -> bool:  # type: ignore[override]
-        """A sophisticated agent plays a game with its later selves, which may have several equilibria if it never ends."""
+        """A sophisticated agent plays a game with its later selves. If endless, it may have several equilibria."""
         return self.model.present_bias != "sophisticated" or bool(self.model.horizon)
 
     def initial(self, params: Params) -> State:

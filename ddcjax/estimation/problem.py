@@ -125,7 +125,7 @@ class AbstractProblem(eqx.Module):
     def simulated(
         self, params: Params, units: int, periods: int, initial: Any, seed: int
     ) -> "AbstractProblem | None":
-        """The same estimator on a panel that is simulated from its model, if it needs more than such a panel's counts."""
+        """The same estimator on a panel simulated from its model, if it needs more than that panel's counts."""
         return None
 
     def with_other_draws(self, seed: int) -> "AbstractProblem | None":

@@ -1,7 +1,8 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +12,7 @@ from ddcjax.errors import InputError
 from ddcjax.estimation.covariance import standard_deviations
 from ddcjax.estimation.fit import Fit
 from ddcjax.inference.replication.summaries import MOST_PANELS, columns, critical_value
+from ddcjax.runtime.display import numerals
 from ddcjax.runtime.results import Result
 from ddcjax.runtime.tracing import digest
 
@@ -55,13 +57,34 @@ class Comparison(Result):
 
     def summary(self, digits: int = 5) -> "pd.DataFrame":
         """The table as a paper prints it: text, with each standard error in brackets under its estimate."""
+
+        def write(number: float, form: str) -> str:
+            return format(number, form).removesuffix(".")
+
+        form = f"#.{digits}g"
+        return self._stacked(
+            lambda value, error: (write(value, form), f"({write(error, form)})"), write, digits
+        )
+
+    def journal_frame(self, digits: int) -> "pd.DataFrame":
+        return self._stacked(partial(numerals.with_error, digits=digits), numerals.formatted, digits + 2)
+
+    def _stacked(
+        self, pair: Callable[[float, float], tuple[Any, Any]], write: Callable[[float, str], Any], digits: int
+    ) -> "pd.DataFrame":
+        """`pair` gives the cells of an estimate and its error, and `write` that of a number in a format."""
         import pandas as pd
 
-        rows: list[tuple[str, Sequence[str]]] = []
+        def cells_of(value: float, error: float, estimated: bool) -> tuple[Any, Any]:
+            if estimated:
+                return pair(value, error)
+            return ("", "") if np.isnan(value) else (write(value, ".10g"), "(fixed)")
+
+        rows: list[tuple[str, Sequence[Any]]] = []
         for label, values, errors, estimated in zip(
             self.labels, self.value, self.standard_error, self.estimated, strict=True
         ):
-            cells = [_cells(*each, digits) for each in zip(values, errors, estimated, strict=True)]
+            cells = [cells_of(*each) for each in zip(values, errors, estimated, strict=True)]
             rows += zip((label, ""), zip(*cells, strict=True), strict=True)
         totals = (
             ("Log-likelihood", -self.criterion, self.likelihood, ".3f"),
@@ -69,7 +92,15 @@ class Comparison(Result):
         )
         for label, values, shown, form in totals:
             if shown.any():
-                rows.append((label, np.where(shown, [format(value, form) for value in values], "").tolist()))
+                rows.append(
+                    (
+                        label,
+                        [
+                            write(value, form) if each else ""
+                            for value, each in zip(values, shown, strict=True)
+                        ],
+                    )
+                )
         if self.estimators != self.fits:
             rows.append(("Estimator", self.estimators))
         rows.append(("Standard errors", self.errors))
@@ -96,12 +127,6 @@ class Comparison(Result):
                 each.set_yticks(places, self.fits, parse_math=False)
                 each.set(title=self.labels[row], ylim=(len(self.fits) - 0.5, -0.5))
         return figure
-
-
-def _cells(value: float, error: float, estimated: bool, digits: int) -> tuple[str, str]:
-    if estimated:
-        return f"{value:#.{digits}g}".removesuffix("."), f"({f'{error:#.{digits}g}'.removesuffix('.')})"
-    return ("", "") if np.isnan(value) else (f"{value:.10g}", "(fixed)")
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit], *, errors: str | None = None) -> Comparison:

@@ -1,12 +1,16 @@
 """What every result shares: a table, its renderings, and a stable name in stored files."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 
+from ddcjax.runtime.display.datasets import OnGrid, to_dataset
+
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray
     from matplotlib.figure import Figure
 
 KINDS: dict[str, type["Result"]] = {}
@@ -53,11 +57,34 @@ class Result(eqx.Module):
         """The table that is printed. A result with thousands of rows prints a digest of them."""
         return self.to_frame()
 
-    def to_latex(self) -> str:
-        """The printed table as a LaTeX tabular (it needs the booktabs package)."""
-        from ddcjax.runtime.display import tables
+    def journal_frame(self, digits: int) -> "pd.DataFrame":
+        """The table for a paper. A column "std. error" sets the digits of the one before it."""
+        return self.summary()
 
-        return tables.to_latex(self.summary())
+    def to_latex(self, *, labels: Mapping[str, str] | None = None, digits: int = 2) -> str:
+        """The table as a journal prints it: a LaTeX tabular that fits a page, and needs the booktabs package.
+
+        Args:
+            labels: Text to print in place of names, such as `{"RC": "Replacement cost", "beta": "β"}`.
+            digits: The significant digits of each standard error. Its estimate ends at the same decimal place,
+                and a number that has no error gets two digits more.
+        """
+        from ddcjax.runtime.display import journal, latex_tables
+
+        journal.require_digits(digits)
+        return latex_tables.to_latex(journal.tabulate(self.journal_frame(digits), labels, digits))
+
+    def on_grid(self) -> list[OnGrid]:
+        """The arrays that have grid axes."""
+        raise NotImplementedError(f"A {self.kind} result has no grid axes; use to_frame().")
+
+    def _named(self, *names: str) -> dict[str, Any]:
+        """These fields, by name."""
+        return {name: getattr(self, name) for name in names}
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The arrays over the result's grid, with named axes. It needs the xarray package."""
+        return to_dataset(self.on_grid(), {"title": self.title(), "fingerprint": self.fingerprint})
 
     def stored_fields(self) -> dict[str, Any]:
         fields = (field for field in dataclasses.fields(self) if field.metadata.get("stored", True))

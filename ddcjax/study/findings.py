@@ -31,6 +31,27 @@ def _spans(values: dict[str, Any]) -> str:
     )
 
 
+def _swept(sweep: Any, values: np.ndarray) -> Range:
+    """An extreme beside a point that has no estimate is no limit: a finer grid would move it. It is left open."""
+    import scipy.ndimage
+
+    lost = ~np.isfinite(values) | (False if sweep.past_end is None else sweep.past_end)
+    beside, kept = scipy.ndimage.binary_dilation(lost), np.where(lost, np.nan, values)
+    cause, condition = " and ".join(sweep.grid), f"With {_spans(sweep.grid)}"
+    if lost.all():
+        return Range(cause, condition, np.nan, np.nan)
+    ends, caveat = [np.nanmin(kept), np.nanmax(kept)], "among the points that converged" * bool(lost.any())
+    for side, at in enumerate((np.nanargmin(kept), np.nanargmax(kept))):
+        if beside.flat[at]:
+            place = zip(sweep.grid.items(), np.unravel_index(at, kept.shape), strict=True)
+            near = " and ".join(f"{name} = {axis[each]:.6g}" for (name, axis), each in place)
+            ends[side], caveat = (
+                (-np.inf, np.inf)[side],
+                f"since near {near} it has a pole, or is not identified",
+            )
+    return Range(cause, condition, ends[0], ends[1], caveat)
+
+
 def _ranges(found: Results, subjects: Mapping[str, str], label: str) -> Iterator[Range]:
     """One for each analysis that moves an assumption."""
     position = found["targets"].labels.index(label)
@@ -39,9 +60,7 @@ def _ranges(found: Results, subjects: Mapping[str, str], label: str) -> Iterator
             values = np.hstack([each.reshape(result.converged.size, -1) for each in result.value.values()])
             values = values[:, position]
             if np.isfinite(values).any():
-                caveat = "" if np.isfinite(values).all() else "among the points that converged"
-                ends = np.nanmin(values), np.nanmax(values)
-                yield Range(" and ".join(result.grid), f"With {_spans(result.grid)}", *ends, caveat)
+                yield _swept(result, values.reshape(result.converged.shape))
         elif result.kind == "interval_bounds":
             row = result.to_frame().iloc[position]
             caveat = "" if row["converged"] else "or further, as the search did not settle"
@@ -74,7 +93,7 @@ def _elasticity(found: Results, label: str) -> str:
 
 
 def _about(found: Results, label: str, name: str, row: Any, ranges: Iterator[Range]) -> str:
-    finite = [each for each in ranges if np.isfinite([each.lower, each.upper]).all()]
+    finite = [each for each in ranges if not np.isnan([each.lower, each.upper]).any()]
     sentences = [f"{name} is {_number(row['estimate'])}, with no valid standard error."]
     widths = [(each.upper - each.lower, each.cause) for each in finite]
     if np.isfinite(row["std. error"]):
@@ -84,9 +103,10 @@ def _about(found: Results, label: str, name: str, row: Any, ranges: Iterator[Ran
     sentences.append(_elasticity(found, label))
     for each in finite:
         caveat = f", {each.caveat}" if each.caveat else ""
-        sentences.append(
-            f"{each.condition}, it runs from {_number(each.lower)} to {_number(each.upper)}{caveat}."
+        lower, upper = (
+            _number(end) if np.isfinite(end) else "no known limit" for end in (each.lower, each.upper)
         )
+        sentences.append(f"{each.condition}, it runs from {lower} to {upper}{caveat}.")
     if len({cause for _, cause in widths}) > 1 and max(widths)[0] > 0:
         sentences.append(f"Of these ranges, the widest comes from {max(widths)[1]}.")
     return " ".join(filter(None, sentences))

@@ -6,6 +6,7 @@ import equinox as eqx
 
 from ddcjax.errors import InputError, require_known
 from ddcjax.runtime.results import Result
+from ddcjax.study import opening
 from ddcjax.study.findings import findings
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ class StudyResults(Result):
         descriptions: What the study says of its targets.
         warnings: Every warning of the run.
         failures: Why each result that was asked for is missing, by its name. It is empty after a whole run.
+        labels: What the report prints in place of names.
+        model: The model's equations, as text.
         versions: The versions of the libraries that computed it.
     """
 
@@ -41,6 +44,8 @@ class StudyResults(Result):
     text: str = eqx.field(static=True, repr=False)
     warnings: tuple[str, ...] = eqx.field(static=True)
     failures: dict[str, str] = eqx.field(default_factory=dict)
+    labels: dict[str, str] = eqx.field(default_factory=dict)
+    model: dict[str, str] = eqx.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Any:
         if name in self.failures and name not in self.results:
@@ -61,6 +66,15 @@ class StudyResults(Result):
     def findings(self) -> list[str]:
         """A few sentences on what each result depends on most."""
         return findings(self.results, self.subjects, self.descriptions)
+
+    def headlines(self) -> list[str]:
+        """One sentence for each target."""
+        return opening.headlines(self.results, self.labels)
+
+    def concerns(self) -> list[str]:
+        """What a referee would raise: analyses that failed, a fixed value that the data reject, and every warning."""
+        missing = (f"Missing: {name}. {reason}" for name, reason in self.failures.items())
+        return [*missing, *opening.concerns(self.results), *self.warnings]
 
     def notes(self) -> list[str]:
         missing = (f"Missing: {name}. {reason}" for name, reason in self.failures.items())

@@ -23,6 +23,7 @@ from ddcjax.study.analyses import AnalysisSpec, Context, check_stores, read_anal
 from ddcjax.study.build.assembly import Setup, assemble
 from ddcjax.study.build.local_modules import LocalModules
 from ddcjax.study.results import StudyResults
+from ddcjax.study.spec.mathematics import equations
 from ddcjax.study.spec.messages import collecting
 from ddcjax.study.spec.schema import StudySpec, validated
 from ddcjax.study.spec.source import StudyFile, find_study
@@ -105,11 +106,13 @@ def run(
         try:
             show("estimates", fit)
             for name, step in steps.items():
+                earlier = len(messages)
                 try:
                     results[name] = step()
                 except Exception as error:
                     errors[name] = error
-                else:
+                messages[earlier:] = [f"In {name}: {each}" for each in messages[earlier:]]
+                if name in results:
                     show(name, results[name])
         except BaseException as error:
             stop = error
@@ -130,6 +133,8 @@ def run(
         descriptions=descriptions,
         warnings=tuple(messages),
         failures=failures,
+        labels=dict(plan.study.labels),
+        model=equations(plan.study),
         versions=library_versions(),
         fingerprint=digest([result.fingerprint for result in results.values()]),
     )
@@ -180,7 +185,7 @@ def _steps(plan: CheckedStudy, context: Context) -> dict[str, Callable[[], Resul
         steps["sensitivity"] = partial(of_targets, dj.sensitivity)
     if isinstance(fit.problem, ChoiceProblem):
         groupings: list[Any] = [_MOST_GROUPS]
-        if setup.seen and setup.seen.space.size == fit.problem.model.n_states:
+        if setup.seen and not setup.seen.by_name and setup.seen.space.size == fit.problem.model.n_states:
             groupings = [_groups(setup.seen.space, name) for name in setup.seen.space.variables]
         for number, groups in enumerate(groupings, 1):
             name = f"fit_{number}" if len(groupings) > 1 else "fit"

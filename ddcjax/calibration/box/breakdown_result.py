@@ -10,6 +10,7 @@ from ddcjax.calibration.box.confidence import crossing_interval, interpolated
 from ddcjax.calibration.box.surface import failure_note
 from ddcjax.errors import InputError, ValidityWarning, require_known, warn
 from ddcjax.inference.replication.summaries import critical_value
+from ddcjax.runtime.display.datasets import OnGrid
 from ddcjax.runtime.results import Result
 
 if TYPE_CHECKING:
@@ -124,6 +125,11 @@ class Breakdown(Result):
         return frame.iloc[np.linspace(0, len(frame) - 1, _PRINTED_ROWS).round().astype(int)].reset_index(
             drop=True
         )
+
+    def on_grid(self) -> list[OnGrid]:
+        return [
+            OnGrid(self.grid, {self.target: self.value}, self._named("holds", "standard_error", "past_end"))
+        ]
 
     def title(self) -> str:
         return f"Breakdown of {self.conclusion} over {', '.join(self.grid)}"

@@ -122,7 +122,12 @@ class Surface:
         It sets `branch_ends`, and `end_notes` to say where they are.
         """
         seen = {name: np.concatenate([each[name] for each in self._seen]) for name in self._seen[0]}
-        self.reestimator.warn_of_failures(seen, "points of the box")
+
+        def describe(at: int) -> str:
+            values = zip(self.names, self.values_at(seen["places"][at]), strict=True)
+            return ", ".join(f"{name} = {value:.10g}" for name, value in values)
+
+        self.reestimator.warn_of_failures(seen, "points of the box", describe)
         self.branch_ends = self._continuation.ends(seen["end"])
         self.end_notes = end_note(self.branch_ends, self.names, seen["past_end"], "points of the box")
         warn_of_ends(self.end_notes)

@@ -179,7 +179,8 @@ def approximation_error(
     reached = continuation.follow(origin, points)
     found = reestimator(points, starts=np.where(reached.solved[:, None], reached.start, starts))
     by_line = dict(zip(lines, map(reached.take, np.split(np.arange(len(points)), edges)), strict=True))
-    reestimator.warn_of_failures(found, "re-estimations")
+    places = [f"{label} = {value:.10g}" for label, line in lines.items() for value in line.axes[0]]
+    reestimator.warn_of_failures(found, "re-estimations", places.__getitem__)
     result = Approximation(
         grid={label: line.axes[0] for label, line in lines.items()},
         fixed={label: line.base[line.positions[0]] for label, line in lines.items()},

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ddcjax.calibration.derivatives import Derivatives
+from ddcjax.runtime.display.datasets import OnGrid
 from ddcjax.runtime.packing import Packing, Params
 from ddcjax.runtime.results import Result
 
@@ -89,6 +90,9 @@ class Monotonicity(Result):
         how: Any = {"state": _runs, "least derivative": "min", "greatest derivative": "max"}
         frame = groups.agg(how).rename(columns={"state": "states"})
         return frame.reset_index(["verdict", "evidence"])
+
+    def on_grid(self) -> list[OnGrid]:
+        return [OnGrid(self.grid, self.value, self._named("derivative"))]
 
     def title(self) -> str:
         return f"Monotonicity over beta in [{self.grid['beta'][0]:.6g}, {self.grid['beta'][-1]:.10g}]"

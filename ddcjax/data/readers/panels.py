@@ -12,10 +12,12 @@ import pandas as pd
 from ddcjax.data.checks import Origin, RepeatedPeriod, checked_weights, refuse, whole_numbers
 from ddcjax.data.names import counted, fold, label
 from ddcjax.data.panel import Panel, never_visited
+from ddcjax.data.readers import shapes
 from ddcjax.data.readers.columns import Column, Format, Table
 from ddcjax.data.readers.duplicates import Load, Repeats, require_the_year
 from ddcjax.data.readers.numerals import which_numbers
 from ddcjax.data.readers.periods import read_periods
+from ddcjax.data.readers.reshaping import Shape
 from ddcjax.data.readers.states import read_named_states, read_states
 from ddcjax.data.readers.tables import content, load_table, table_from_bytes
 from ddcjax.errors import DataWarning, InputError, warn
@@ -24,10 +26,12 @@ from ddcjax.errors import DataWarning, InputError, warn
 def read_panel(
     source: Any,
     *,
-    unit: str,
-    period: str | Sequence[str],
+    unit: str | None,
+    period: str | Sequence[str] | None = None,
     state: str | Sequence[str] | Mapping[str, str | Sequence[str]],
-    choice: str | Sequence[str],
+    choice: str | Sequence[str] | Mapping[str, str | None],
+    wide: bool = False,
+    chosen: str | None = None,
     covariates: Sequence[str] | Mapping[str, str] = (),
     outcomes: Sequence[str] | Mapping[str, str] = (),
     weight: str | None = None,
@@ -52,15 +56,19 @@ def read_panel(
     in two ways, an InputError names the option that settles it.
 
     Args:
-        source: A path or an open file (delimited text, Stata, Parquet, Arrow or Excel, compressed or
-            not), a pandas, Polars or Arrow frame, or a dict of columns.
-        unit: The column that identifies the unit.
+        source: A path or an open file (delimited text, a workbook, Stata, SPSS, SAS, R, MATLAB, Parquet or
+            Arrow, compressed or not), a pandas, Polars or Arrow frame, or a dict of columns.
+        unit: The column that identifies the unit. With None, a new unit starts where the period goes back.
         period: The column of periods: whole numbers, dates, times, or spellings such as 1985m3 and 198503;
             or the columns that make up a date, such as ["year", "month"].
         state: A column of state numbers from 0, or of labels; or several columns, whose combinations
             are the states, with the last column varying fastest; or {variable: column}, for a model with
             named states. In a game, a variable of which each player has its own takes a column for each.
-        choice: The column of action names, or of their positions from 0; or one for each player of a game.
+        choice: The column of action names, or of their positions from 0; or one for each player of a game;
+            or {action: its column of 0 and 1}, where one action may have None.
+        wide: Whether there is a row for each unit, with columns such as "wage1990". The other options then name the
+            part without the period.
+        chosen: If there is a row for each alternative, the column of 0 and 1 that marks the one that was chosen.
         covariates: Columns of numbers that describe a unit and do not change, or {name: column}.
         outcomes: Columns of numbers observed with the choice, such as a wage, or {name: column}. They may
             have missing values, which are kept as NaN.
@@ -80,19 +88,24 @@ def read_panel(
         encoding: The code page of a text file that is not Unicode, such as "cp1251".
         delimiter: The character between cells. A space stands for any white space.
         decimal: The decimal mark, "." or ",".
-        sheet: The name of the worksheet.
+        sheet: The name of the worksheet, or of the object in a file of R or MATLAB.
         header_line: The line, from 1, that holds the names of the columns. With 0 there is none, and they
             are called "column 1", "column 2", ...
     """
-    named, chosen = _by_name(_by_player(state), "state") if isinstance(state, Mapping) else {}, _names(choice)
+    shape = Shape(unit, period, choice, bool(wide), chosen).checked()
+    unit, period, choice = shape.roles
+    named, choosers = (
+        _by_name(_by_player(state), "state") if isinstance(state, Mapping) else {},
+        _names(choice),
+    )
     if isinstance(state, Mapping):
         bins, levels = (_for_each_player(each, state) for each in (bins, levels))
     traits, observed = _by_name(covariates, "covariates"), _by_name(outcomes, "outcomes")
     times, states = _names(period), list(named.values()) if isinstance(state, Mapping) else _names(state)
-    required = [unit, *times, *states, *chosen, *traits.values(), *([weight] if weight is not None else [])]
+    required = [unit, *times, *states, *choosers, *traits.values(), *([weight] if weight is not None else [])]
     wanted = [*required, *observed.values(), *([increment] if increment is not None else [])]
     if not all(isinstance(name, str) for name in wanted) or not all(
-        0 < len(names) == len(set(names)) for names in (times, states, chosen)
+        0 < len(names) == len(set(names)) for names in (times, states, choosers)
     ):
         raise InputError("unit names a column, and period, state and choice name one or several, each once.")
     if first_state not in (None, 0, 1):
@@ -103,13 +116,26 @@ def read_panel(
         )
     form = Format(encoding, delimiter, decimal, sheet, header_line)
     load = _loader(source, form)
-    table = load(wanted, [unit])
-    rows_read = len(table.columns[unit])
-    table, columns, dropped_missing = _complete_rows(table, required, drop_missing)
-    empty = rows_read - dropped_missing - len(table.columns[unit])
+    table = shape.read(load, wanted, states)
+    rows_read = len(table)
+    table, columns, dropped_missing = _complete_rows(table, shape.in_source(required), drop_missing)
+    empty = rows_read - dropped_missing - len(table)
+    if isinstance(shape.choice, Mapping):
+        table = shapes.from_indicators(table, shape.choice)
+    columns |= {
+        name: table.column(name) for name in required if name not in columns and name in table.columns
+    }
 
-    units, unit_labels = _units(columns[unit])
+    units, unit_labels = _units(columns[unit]) if unit in columns else (np.zeros(len(table), int), None)
     periods, note = read_periods([columns[name] for name in times], units, period_step, day_first)
+    if unit not in columns:
+        units = shapes.units_from_restarts(periods, table, chosen is not None)
+    if chosen is not None:
+        taken = shapes.chosen_rows(
+            table, shapes.occasions(units, periods), chosen, [*states, *traits.values()]
+        )
+        table, units, periods = table.without(~taken), units[taken], periods[taken]
+        columns = {name: table.column(name) for name in columns}
     dropped_duplicates = 0
     if drop_duplicates and (repeated := Repeats(table, units, periods, times, load).dropped()).any():
         dropped_duplicates, table = int(repeated.sum()), table.without(repeated)
@@ -122,7 +148,7 @@ def read_panel(
     else:
         state_codes, variables = read_states([columns[name] for name in states], bins, levels, first_state)
     choice_codes, choice_labels, choice_values = _choices_of_players(
-        [columns[name] for name in chosen], choices
+        [columns[name] for name in choosers], choices
     )
     origin = Origin(
         name=table.name,
@@ -155,8 +181,11 @@ def read_panel(
             outcomes={name: _with_gaps(table, each) for name, each in observed.items()},
         )
     except RepeatedPeriod as error:
+        if wide:
+            raise RepeatedPeriod(error.fault, "With wide=True each unit must have one row.") from None
         raise RepeatedPeriod(error.fault, Repeats(table, units, periods, times, load).remedy()) from None
-    require_the_year(table, units, periods, times, load)
+    if not wide and shape.unit:
+        require_the_year(table, units, periods, times, load)
     _warn_of_holes(panel, " and ".join(map(repr, times)))
     return panel
 

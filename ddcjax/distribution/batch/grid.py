@@ -15,6 +15,7 @@ from ddcjax.errors import InputError, require_known
 from ddcjax.numerics.box_search.surveys import tensor_grid
 from ddcjax.numerics.cubics import Cubics
 from ddcjax.numerics.roots import bracketed_roots
+from ddcjax.runtime.display.datasets import OnGrid
 from ddcjax.runtime.packing import as_numbers
 from ddcjax.runtime.results import Result, live
 from ddcjax.runtime.tracing import digest
@@ -114,6 +115,13 @@ class GridBounds(Result):
         side = side or ("upper" if threshold > self.estimate else "lower")
         require_known(side, SIDES, "side")
         return side
+
+    def on_grid(self) -> list[OnGrid]:
+        others = self._named("lower", "upper", "converged", "price", "derivative", "simulation_error")
+        return [
+            OnGrid(self.grid | {"delta": self.delta}, {}, others),
+            OnGrid(self.grid, {}, self._named("baseline")),
+        ]
 
     def title(self) -> str:
         return (

@@ -131,7 +131,8 @@ def check_linear(outcomes: Mapping[str, Outcome], rewards: Rewards, params: Para
             if np.any(np.abs(one + other - 2 * middle) > 1e-8 * (np.abs(one) + np.abs(other))):
                 raise InputError(
                     f"The outcome {name!r} of {action!r}{' in logarithms' * outcome.log} is not linear in the shocks, "
-                    f"so it has no normal density. {'Give it a value= that is' if outcome.log else 'For a wage, set log=True'}."
+                    f"so it has no normal density. "
+                    + ("Give it a value= that is." if outcome.log else "For a wage, set log=True.")
                 )
             if not outcome.error and np.all(one == other):
                 raise InputError(f"No shock moves the outcome {name!r} of {action!r}. Give it an error=.")

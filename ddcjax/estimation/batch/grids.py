@@ -1,7 +1,7 @@
 """Grids of fixed parameters."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,11 @@ class Grid:
         ):
             points[:, position] = axis[along]
         return points
+
+    def describe(self, index: int, names: Iterable[str]) -> str:
+        """The point at this flat position, in words."""
+        places = zip(names, self.axes, np.unravel_index(index, self.shape), strict=True)
+        return ", ".join(f"{name} = {axis[at]:.10g}" for name, axis, at in places)
 
     def thinned(self, most: int) -> "Grid":
         """A sorted grid of at most `most` of these points, evenly spread."""

@@ -4,7 +4,7 @@ Sweeps, bootstraps, Monte Carlo studies and interval bounds all go through `Rees
 """
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -331,24 +331,39 @@ class Reestimator:
     def analysis(self) -> Analysis:
         return self._targets
 
-    def warn_of_failures(self, found: Arrays, what: str) -> None:
-        """Count the points that failed. `what` is their name in the plural, such as "replicates"."""
+    def warn_of_failures(self, found: Arrays, what: str, describe: Callable[[int], str]) -> None:
+        """Count the points that failed, and name the first and the last.
+
+        `what` is their name in the plural, such as "replicates". `describe` names one by its flat position.
+        """
+
+        def where(flagged: np.ndarray) -> str:
+            first, last = (describe(int(at)) for at in np.flatnonzero(flagged)[[0, -1]])
+            return (
+                f"That is at {first}."
+                if first == last
+                else f"The first is at {first}, and the last at {last}."
+            )
+
         converged, at_bound = found["converged"], found["at_bound"]
         if not converged.all():
             warn(
-                f"{np.sum(~converged):,} of {converged.size:,} {what} did not converge and hold NaN.",
+                f"{np.sum(~converged):,} of {converged.size:,} {what} did not converge and hold NaN. "
+                + where(~converged),
                 ConvergenceWarning,
             )
         if at_bound.any():
             warn(
-                f"A bound is active at {at_bound.sum():,} {what}: derivatives and errors there are NaN.",
+                f"A bound is active at {at_bound.sum():,} {what}: derivatives and errors there are NaN. "
+                + where(at_bound),
                 ValidityWarning,
             )
         undefined = converged & ~np.isfinite(found["value"]).all(axis=-1)
         if undefined.any():
             names = not_finite(self.packing, found["value"][undefined])
             warn(
-                f"At {undefined.sum():,} {what}, a target is not finite or was not solved: {', '.join(names)}.",
+                f"At {undefined.sum():,} {what}, a target is not finite or was not solved: {', '.join(names)}. "
+                + where(undefined),
                 ConvergenceWarning,
             )
 

@@ -13,6 +13,7 @@ from ddcjax.estimation.fit import Fit, require_fit
 from ddcjax.estimation.likelihood.profile_branches import Branches
 from ddcjax.estimation.likelihood.ratio import PLAIN_KINDS, ratio_errors
 from ddcjax.estimation.likelihood.restricted import ProfilePoint, Restricted
+from ddcjax.runtime.display.datasets import OnGrid
 from ddcjax.runtime.packing import Packing, Params, as_numbers
 from ddcjax.runtime.results import Result
 from ddcjax.runtime.tracing import digest
@@ -97,6 +98,10 @@ class Profile(Result):
         return self.to_frame().iloc[
             np.unique(np.linspace(0, len(self.values) - 1, _PRINTED_ROWS).round().astype(int))
         ]
+
+    def on_grid(self) -> list[OnGrid]:
+        others = self._named("log_likelihood", "statistic", "converged")
+        return [OnGrid({self.name: self.values}, self.params, others)]
 
     def title(self) -> str:
         return f"Profile likelihood of {self.name}"

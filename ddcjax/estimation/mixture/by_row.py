@@ -111,9 +111,11 @@ class MixtureByRow(ByRow):
         draws = np.random.default_rng(record.typing.seed).standard_normal(
             (record.typing.starts, layout.free.size)
         )
-        best, reached = best_of_starts(
-            self, draws, start, settings, layout, lambda at: run(self.approached(layout, at, settings))
-        )  # type: ignore[arg-type]
+
+        def search(at: Point) -> Outcome:
+            return run(self.approached(layout, at, settings))
+
+        best, reached = best_of_starts(self, draws, start, settings, layout, search)  # type: ignore[arg-type]
         return best, eqx.tree_at(lambda each: each.record, self, HostOnly(record._replace(reached=reached)))
 
     def notes(self, fit: Any) -> list[str]:

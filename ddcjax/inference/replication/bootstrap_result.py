@@ -17,6 +17,7 @@ from ddcjax.inference.replication.summaries import (
     percent,
     tail_of,
 )
+from ddcjax.runtime.display.datasets import OnGrid
 from ddcjax.runtime.packing import Params, plain
 from ddcjax.runtime.results import Result
 
@@ -143,6 +144,13 @@ class Bootstrap(Result):
             key: np.ravel([np.ravel(each[label])[rows] for label in labels]) for key, each in table.items()
         }
         return pd.DataFrame(cells, index)
+
+    def on_grid(self) -> list[OnGrid]:
+        axes = {"replicate": np.arange(len(self.converged))} | self.grid
+        return [
+            OnGrid(axes, self.value, self._named("value_error", "converged", "at_bound", "past_end")),
+            OnGrid(self.grid, {}, self._named("estimate", "estimate_error", "standard_error")),
+        ]
 
     def title(self) -> str:
         how = "Bootstrap by unit" if self.method == "units" else "Parametric bootstrap"

@@ -99,7 +99,13 @@ def bootstrap(
         "converged": observed["converged"] & centre["converged"],
         "value": observed["value"] + centre["value"],
     }
-    reestimator.warn_of_failures(both | {"at_bound": np.zeros(1, bool)}, "estimates from the whole sample")
+
+    def place(at: int) -> str:
+        return "the fit's values" if points is None else points.describe(at % points.size, grid or ())
+
+    reestimator.warn_of_failures(
+        both | {"at_bound": np.zeros(1, bool)}, "estimates from the whole sample", place
+    )
 
     axes = {} if grid is None or points is None else dict(zip(grid, points.axes, strict=True))
     fingerprint = digest(
@@ -118,7 +124,9 @@ def bootstrap(
         progress=progress,
     )
     reestimator.warn_of_failures(
-        found, "replicates" if points is None else "pairs of replicate and grid point"
+        found,
+        "replicates" if points is None else "pairs of replicate and grid point",
+        lambda at: f"replicate {at // len(fixed)}" + f" with {place(at)}" * (points is not None),
     )
 
     def named(arrays: dict[str, np.ndarray], name: str, *leading: int) -> Any:

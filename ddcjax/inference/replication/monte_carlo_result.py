@@ -17,6 +17,7 @@ from ddcjax.inference.replication.summaries import (
     over_replicates,
     percent,
 )
+from ddcjax.runtime.display.datasets import OnGrid
 from ddcjax.runtime.packing import Params
 from ddcjax.runtime.results import Result
 
@@ -104,6 +105,11 @@ class MonteCarlo(Result):
         return pd.DataFrame({key: columns(each) for key, each in table.items()}, dtype=float).rename_axis(
             "target"
         )
+
+    def on_grid(self) -> list[OnGrid]:
+        others = self._named("value_error", "converged", "at_bound")
+        axes = {"dataset": np.arange(len(self.converged))}
+        return [OnGrid(axes, self.value, others), OnGrid({}, {}, self._named("truth"))]
 
     def title(self) -> str:
         return f"Monte Carlo study of {self.estimator}: {len(self.converged):,} data sets {self.design}"

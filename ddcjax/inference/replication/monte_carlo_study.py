@@ -120,7 +120,7 @@ def monte_carlo(
         )
     if isinstance(task, _DrawnTask) and not found["converged"].any():
         task.estimated(task.problem(0))  # The fault is then unlikely to be chance, so let it be raised.
-    reestimator.warn_of_failures(found, "data sets")
+    reestimator.warn_of_failures(found, "data sets", "data set {}".format)
     return MonteCarlo(
         value=packing.unpack(found["value"]),
         value_error=packing.unpack(found["standard_error"]),

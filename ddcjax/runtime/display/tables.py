@@ -1,4 +1,4 @@
-"""Data frames as text, HTML, LaTeX and CSV. Whatever the labels hold stays text."""
+"""Data frames for a terminal, a notebook and a CSV file. Whatever the labels hold stays text."""
 
 import html
 import re
@@ -8,32 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # A row that opens with [ or * would be read as an argument of the \\ before it.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "\n": " ",
-    "\r": " ",
-}
-
 
 def format_cell(cell: Any) -> str:
     """Six significant digits for a float, an empty cell for None."""
     if isinstance(cell, float | np.floating):
         return f"{cell + 0.0:.6g}"
     return "" if cell is None else str(cell)
-
-
-def escape_latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
 
 
 def _rewritten(frame: pd.DataFrame, rewrite: Callable[[Any], Any]) -> pd.DataFrame:
@@ -43,7 +23,7 @@ def _rewritten(frame: pd.DataFrame, rewrite: Callable[[Any], Any]) -> pd.DataFra
     return frame.rename_axis(index=index, columns=columns)
 
 
-def _has_labels(frame: pd.DataFrame) -> bool:
+def has_labels(frame: pd.DataFrame) -> bool:
     return not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None
 
 
@@ -58,25 +38,17 @@ def to_text(frame: pd.DataFrame) -> str:
     def printable(cell: Any) -> str:
         return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", format_cell(cell))
 
-    return _one_header_row(_rewritten(frame, printable)).to_string(index=_has_labels(frame))
+    return _one_header_row(_rewritten(frame, printable)).to_string(index=has_labels(frame))
 
 
 def to_html(frame: pd.DataFrame, title: str = "", notes: Sequence[str] = ()) -> str:
     with pd.option_context("display.max_colwidth", None):
         cells = _one_header_row(_rewritten(frame, format_cell))
-        table = cells.to_html(border=0, index=_has_labels(frame), escape=True)
+        table = cells.to_html(border=0, index=has_labels(frame), escape=True)
     heading = f"<p><strong>{html.escape(title)}</strong></p>" if title else ""
     # MathJax would otherwise typeset a label that holds two dollar signs.
     body = heading + table + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
-
-
-def to_latex(frame: pd.DataFrame) -> str:
-    escaped = _one_header_row(_rewritten(frame, lambda cell: escape_latex(format_cell(cell))))
-    labels = frame.index.nlevels if _has_labels(frame) else 0
-    return escaped.to_latex(
-        index=bool(labels), escape=False, multirow=False, column_format="l" * labels + "r" * frame.shape[1]
-    )
 
 
 def to_csv(frame: pd.DataFrame) -> str:
@@ -85,4 +57,4 @@ def to_csv(frame: pd.DataFrame) -> str:
     def inert(cell: Any) -> Any:
         return "'" + cell if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
 
-    return _rewritten(frame, inert).to_csv(index=_has_labels(frame), lineterminator="\n")
+    return _rewritten(frame, inert).to_csv(index=has_labels(frame), lineterminator="\n")

@@ -4,13 +4,14 @@ import inspect
 import types
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 import ddcjax as dj
 from ddcjax.dynamic.counterfactual import Target
+from ddcjax.dynamic.population import AcrossTypes, MixtureModel
 from ddcjax.dynamic.transitions.comparison import compare_with_panel
 from ddcjax.errors import InputError, require_known
 from ddcjax.estimation.fit import stamp_problem
@@ -19,7 +20,9 @@ from ddcjax.runtime.packing import Packing, Params, as_numbers
 from ddcjax.runtime.tracing import Function
 from ddcjax.study.build import plugins
 from ddcjax.study.build.evaluation import FormulaChanges, FormulaTarget, FormulaUtility, bind
+from ddcjax.study.build.game import game_model, observe_game
 from ddcjax.study.build.motion import TransitionBuilder
+from ddcjax.study.build.named import is_named, named_model, observe_named
 from ddcjax.study.build.observations import Observations, from_panel, observe
 from ddcjax.study.build.rust_source import from_rusts_files
 from ddcjax.study.spec import schema
@@ -35,6 +38,9 @@ _TARGET_KEYS = {
     "choice_probability": ({"counterfactual", "state", "action"}, set()),
     "long_run_demand": ({"counterfactual", "action"}, {"action"}),
     "value": ({"counterfactual", "state"}, set()),
+    "path": ({"counterfactual", "action", "periods", "initial", "change"}, {"action"}),
+    "total": ({"counterfactual", "action", "periods", "initial", "change"}, {"action"}),
+    "market_structure": ({"counterfactual", "action", "periods", "initial"}, {"action"}),
 }
 
 
@@ -62,20 +68,24 @@ def assemble(study: StudySpec, source: StudyFile, data: Path | None) -> Setup:
         model = _one_model(ready)
         with source.at("data"):
             facts = builder.seen.facts(*((None, None) if model is None else (model.n_states, model.actions)))
-    arrays = tuple(
-        name
-        for name, table in study.targets.items()
-        if table.quantity in ("choice_probability", "value")
-        and (table.state is None or (table.quantity == "choice_probability" and table.action is None))
-    )
+    arrays = tuple(name for name, table in study.targets.items() if _is_array(table, study))
     estimated = {name: value for name, value in builder.params.items() if name not in builder.fixed}
     targets = builder.targets(ready)
     return Setup(problem, builder.start, estimated, builder.fixed, targets, builder.seen, facts, arrays)
 
 
+def _is_array(table: schema.TargetSpec, study: StudySpec) -> bool:
+    if table.quantity in ("choice_probability", "value") and table.state is None:
+        return True
+    by_player = study.game is not None and table.quantity is not None and table.player is None
+    by_action = table.quantity == "choice_probability" and table.action is None
+    return by_player or by_action or table.quantity in ("path", "market_structure")
+
+
 def _one_model(problem: AbstractProblem) -> Any:
     """The model whose states and actions the study names. For a mixture, that of one type."""
-    return problem.model if isinstance(problem, dj.Mixture) else problem.dynamic_model()
+    model = problem.dynamic_model()
+    return model.model if isinstance(model, MixtureModel) else model
 
 
 class _Builder:
@@ -94,7 +104,14 @@ class _Builder:
         self.names = [name for name in names if name not in self.arrays]
         self.file: Path | None = None
         self.module: types.ModuleType | None = None
-        self.seen = observe(study, source, data, _READERS)
+        readers: dict[str, Any] = _READERS
+        if study.game is not None or is_named(study):
+            with source.at("data"):
+                refuse_keys(study, ["model"], "in a game, or beside a horizon or laws of motion")
+                if study.data is not None and study.data.format != "panel":
+                    raise InputError("A game, a horizon or laws of motion need format = 'panel'.")
+            readers = {"panel": observe_named if study.game is None else observe_game}
+        self.seen = observe(study, source, data, readers)
 
     def _numbers(self, table: str, given: dict[str, Any]) -> Params:
         numbers = {}
@@ -111,15 +128,25 @@ class _Builder:
     def problem(self) -> AbstractProblem:
         chosen = self.study.estimator
         made = self._from_formulas() if self.study.model is None else self._from_code(self.study.model)
-        if isinstance(made, dj.Model):
+        if self.study.present_bias is not None:
+            if not isinstance(made, dj.Model):
+                raise self.source.error(
+                    ["present_bias"], "Present bias needs the dynamic model of one agent."
+                )
+            made = made.with_present_bias(self.study.present_bias)
+        if isinstance(made, dj.Model | dj.Game):
             if self.seen is None:
                 raise self.source.error(["model"], "A dynamic model needs a [data] table.")
             with self.source.at("data"):
                 data = self.seen.for_estimator(made.n_states, made.actions)
-                if isinstance(data, dj.Panel):
+                if self.seen.by_name:
+                    made.count_choices(data)  # type: ignore[arg-type]
+                elif isinstance(data, dj.Panel):
                     data.describe(made.n_states, made.actions)
                 elif self.seen.panel is not None:
-                    compare_with_panel(made, self.seen.panel)  # The estimator will see only its counts.
+                    compare_with_panel(
+                        cast(dj.Model, made), self.seen.panel
+                    )  # The estimator sees only counts.
             with self.source.at("estimator"):
                 estimator = plugins.estimator(chosen.name)
                 made = plugins.call(
@@ -172,13 +199,13 @@ class _Builder:
             made = plugins.call(
                 function, f"The function {table.name!r}", panel, options=table.options, file=path
             )
-            if not isinstance(made, dj.Model | AbstractProblem):
+            if not isinstance(made, dj.Model | dj.Game | AbstractProblem):
                 raise InputError(
                     f"{table.name!r} must return a Model, or an estimator such as GMM, not a {type(made).__name__}."
                 )
             return made
 
-    def _from_formulas(self) -> dj.Model:
+    def _from_formulas(self) -> Any:
         study, source, actions = self.study, self.source, tuple(self.study.actions)
         if self.seen is None or len(actions) < 2:
             raise source.error(
@@ -192,14 +219,22 @@ class _Builder:
             raise source.error(
                 ["fixed"], "The discount factor is missing. Under [fixed], add beta = 0.95, say."
             )
-        utility = self._utility(schema.CounterfactualSpec())
-        used = {name.partition("[")[0] for formula, _ in utility.actions for name in formula.names()}
-        shocks = self._shocks()
+        shocks, made = self._shocks(), list[Any]()
+        if study.game is not None:
+            *made, used = game_model(study, source, self.params, self.names, shocks)
+        elif self.seen.by_name:
+            *made, used = named_model(study, source, self.names, shocks)
+        else:
+            utility = self._utility(schema.CounterfactualSpec())
+            used = {name.partition("[")[0] for formula, _ in utility.actions for name in formula.names()}
+        used |= {"present_bias"} if study.present_bias else set()
         for name in self.start:
             if name not in {*used, "beta", *(() if shocks is None else shocks.natural_bounds())}:
                 raise source.error(
                     ["parameters", name], f"No utility uses {name!r}, so it cannot be estimated."
                 )
+        if made:
+            return made[0]
         terminal = tuple(name for name, action in study.actions.items() if action.terminal)
         self.motion = TransitionBuilder(study, source, self.seen, actions, terminal)
         transitions = self.motion.of_study()
@@ -242,6 +277,10 @@ class _Builder:
                 raise InputError("This changes nothing. Set params, utility, available or transitions.")
             if self.study.model is not None:
                 refuse_keys(table, ["utility", "available", "transitions"], "on a model in Python")
+            if self.seen is not None and self.seen.by_name:
+                refuse_keys(
+                    table, ["utility", "available", "transitions"], "on this kind of model: change params"
+                )
             if table.params:
                 if arrays := [key for key in table.params if key in self.arrays]:
                     raise InputError(
@@ -272,8 +311,11 @@ class _Builder:
                 if name in self.params and name not in self.fixed:
                     raise InputError("Every estimate is a target already. Give this one another name.")
                 target = self._target(name, table, changes, model)
-                if isinstance(problem, dj.Mixture) and table.quantity is not None:
-                    target = problem.average(target)
+                if (
+                    isinstance(population := problem.dynamic_model(), MixtureModel)
+                    and table.quantity is not None
+                ):
+                    target = AcrossTypes(target, population.shares)
                 if isinstance(target, Target) and model is not None:
                     target.check(problem.dynamic_model(), self.params)  # type: ignore[arg-type]
                 targets[name] = target
@@ -286,7 +328,11 @@ class _Builder:
         if len(kinds) != 1:
             raise InputError("A target has one of the keys quantity, formula and python.")
         taken, needed = _TARGET_KEYS.get(table.quantity or "", (set(), set()))
-        unused = table.model_fields_set - taken - {*kinds, "description"}
+        unused = (
+            table.model_fields_set
+            - taken
+            - {*kinds, "description", *["player"] * bool(table.quantity and self.study.game)}
+        )
         refuse_keys(table, sorted(unused), f"on a target of the kind {table.quantity or kinds[0]!r}")
         if table.formula is not None:
             return FormulaTarget(self._formula(table.formula, "targets", name, "formula"))
@@ -296,11 +342,19 @@ class _Builder:
             raise InputError(f"The key {missing.pop()!r} is missing. Add it.")
         if model is None:
             raise InputError(f"{table.quantity!r} needs a dynamic model.")
-        options = table.given("weights", "action")
+        options = table.given("weights", "action", "periods", "initial", "change")
         if table.counterfactual is not None:
             require_known(table.counterfactual, changes, "counterfactual")
-        if table.action is not None:
-            model.action_index(table.action)
+        if isinstance(table.action, list) and table.quantity not in ("path", "total"):
+            raise InputError("Only a path or a total takes several actions.")
+        for action in np.ravel(table.action or []).tolist():
+            model.action_index(action)
+        if table.quantity in ("path", "total"):
+            options["quantity"] = options.pop("action")
+            if not (table.periods or model.horizon):
+                raise InputError("The key 'periods' is missing. Add it.")
+        if isinstance(table.initial, dict) and not (self.seen and self.seen.by_name):
+            options["initial"] = self._state(table.initial, model)
         if isinstance(table.weights, list) and len(table.weights) != model.n_states:
             raise InputError(
                 f"weights has {len(table.weights)} entries, and the model has {model.n_states} states."
@@ -309,7 +363,11 @@ class _Builder:
             with self.source.at("targets", name, "state"):
                 options["state"] = self._state(table.state, model)
         change = dj.Counterfactual() if table.counterfactual is None else changes[table.counterfactual]
-        return getattr(change, str(table.quantity))(**options)
+        target = getattr(change, str(table.quantity))(**options)
+        if table.player is None:
+            return target
+        require_known(table.player, (*model.players, "all"), "player")
+        return target.of_player(table.player) if table.player in model.players else target.over_players()
 
     def _python_target(self, name: str) -> Any:
         if self.module is None:
@@ -321,7 +379,11 @@ class _Builder:
                 jax.eval_shape(Function(target, "The target"), self.params)
         return target
 
-    def _state(self, given: Any, model: dj.Model) -> int:
+    def _state(self, given: Any, model: Any) -> int:
+        if self.seen is not None and self.seen.by_name:
+            return model.state_index(
+                given if isinstance(given, dict) else dict.fromkeys(self.study.states, given)
+            )
         if self.seen is None or self.seen.space.size != model.n_states:
             raise InputError(
                 f"To name a state, describe all {model.n_states} of them under [states], with size."

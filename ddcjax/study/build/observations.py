@@ -15,7 +15,14 @@ from ddcjax.errors import InputError
 from ddcjax.study.spec.schema import DataSpec, StateSpec, StudySpec, refuse_keys
 from ddcjax.study.spec.source import StudyFile
 
-_READER_OPTIONS = DataSpec.model_fields.keys() - {"file", "format", "groups", "skip_first", "choice_lag"}
+_READER_OPTIONS = DataSpec.model_fields.keys() - {
+    "file",
+    "format",
+    "groups",
+    "skip_first",
+    "choice_lag",
+    "first_period",
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,8 @@ class Observations:
     actions: tuple[str, ...] = ()
     choices: Counts | None = None
     increments: Counts | None = None
+    # Whether the model numbers the states itself.
+    by_name: bool = False
 
     def require_panel(self, user: str) -> Panel:
         if self.panel is None:
@@ -43,7 +52,7 @@ class Observations:
 
     def facts(self, n_states: int | None, actions: Sequence[str] | None) -> dict[str, str]:
         if self.panel is not None:
-            facts = self.panel.describe(n_states, actions)
+            facts = self.panel.describe(*(None, None) if self.by_name else (n_states, actions))
         else:
             assert self.choices is not None
             total = self.choices.total
@@ -100,17 +109,46 @@ def read_study_panel(source: Any, data: DataSpec, states: Mapping[str, StateSpec
             levels[column] = range(state.first_state or 0, (state.first_state or 0) + state.size)
         elif state.first_state is not None:
             raise InputError(f"first_state needs size beside it, for the column {column!r}.")
-    options: dict[str, Any] = data.given(*_READER_OPTIONS) | {"first_state": first_state}
-    return read_panel(source, state=list(columns), bins=bins, levels=levels, **options)
+    return read_panel(
+        source, state=list(columns), bins=bins, levels=levels, first_state=first_state, **_options(data)
+    )
+
+
+def _options(data: DataSpec) -> dict[str, Any]:
+    """TOML has no None, so `unit = false` and a choice's empty column stand for it."""
+    options = data.given(*_READER_OPTIONS) | {"unit": data.unit or None}
+    if isinstance(data.choice, dict):
+        options["choice"] = {action: column or None for action, column in data.choice.items()}
+    return options
+
+
+def _require_columns(data: DataSpec, path: Path | None) -> None:
+    refuse_keys(data, ["groups"], "with format = 'panel'")
+    if path is None:
+        raise InputError("The key 'file' is missing. Add it, or give --data PATH.")
+    needed = ("unit", "choice") if data.wide else ("unit", "period", "choice")
+    if missing := [key for key in needed if getattr(data, key) is None]:
+        raise InputError(f"The key {missing[0]!r} is missing. Set it to the name of a column.")
+
+
+def read_by_name(data: DataSpec, path: Path | None, columns: Mapping[str, Any], **options: Any) -> Panel:
+    """The panel of a model that numbers its own states."""
+    _require_columns(data, path)
+    refuse_keys(
+        data, ["skip_first", "choice_lag", "increment"], "on a game, or where states have laws of their own"
+    )
+    if not columns:
+        raise InputError("At least one state variable must be read from a column.")
+    return read_panel(path, state=columns, **_options(data), **options)
 
 
 def from_panel(data: DataSpec, study: StudySpec, path: Path | None) -> Observations:
     states, actions = study.states, tuple(study.actions)
-    refuse_keys(data, ["groups"], "with format = 'panel'")
-    if path is None:
-        raise InputError("The key 'file' is missing. Add it, or give --data PATH.")
-    if missing := [key for key in ("unit", "period", "choice") if getattr(data, key) is None]:
-        raise InputError(f"The key {missing[0]!r} is missing. Set it to the name of a column.")
+    _require_columns(data, path)
+    assert path is not None
+    refuse_keys(data, ["first_period"], "without a horizon")
+    for state in states.values():
+        refuse_keys(state, ["initial", "derived", "last_actions"], "without next, a horizon or a game")
     panel = read_study_panel(path, data, states)
     if data.choice_lag:
         panel = align_choices(panel, data.choice_lag)

@@ -20,7 +20,7 @@ from ddcjax.errors import ConvergenceError, InputError, require_known, suggestio
 from ddcjax.runtime.compilation.trace_cache import stop_keeping_traces
 from ddcjax.study.build.local_modules import LocalModules
 
-ESTIMATORS = ("NFXP", "MPEC", "CCP", "NPL", "ForwardSimulation", "FullLikelihood", "Mixture")
+ESTIMATORS = ("NFXP", "MPEC", "CCP", "NPL", "EPL", "ForwardSimulation", "FullLikelihood", "Mixture")
 
 
 def registered(kind: str, name: str, ours: tuple[str, ...] = ()) -> Any:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ddcjax.calibration.sweeps import sweep
 from ddcjax.estimation.fit import Fit
+from ddcjax.runtime.display.datasets import OnGrid
 from ddcjax.runtime.packing import Packing
 from ddcjax.runtime.results import Result
 
@@ -48,6 +49,13 @@ class LocalTable(Result):
         columns |= {f"% error at {step:+g}": self.error[..., index] for index, step in enumerate(self.steps)}
         index = pd.MultiIndex.from_product([self.labels, self.values], names=["target", self.parameter])
         return pd.DataFrame({name: array.ravel() for name, array in columns.items()}, index)
+
+    def on_grid(self) -> list[OnGrid]:
+        axes = {"target": self.labels, self.parameter: self.values}
+        return [
+            OnGrid(axes, {}, self._named("estimate", "standard_error", "elasticity")),
+            OnGrid(axes | {"step": self.steps}, {}, self._named("error")),
+        ]
 
     def title(self) -> str:
         return f"Estimates and their elasticities in {self.parameter}"

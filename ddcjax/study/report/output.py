@@ -26,7 +26,7 @@ _OURS = re.compile(r"tables/[a-z0-9_]+\.(tex|csv)|figures/[a-z0-9_-]+\.pdf")
 def check_folder(folder: Path, stores: Iterable[Path] = ()) -> None:
     """Refuse a folder that cannot be written, before the work is done. Nothing is created."""
     try:
-        for name in (RESULTS, "report.html", "summary.json"):
+        for name in (RESULTS, "report.html", "summary.json", "appendix.tex"):
             _refuse_folder(folder / name)
             if as_path(folder / name) in stores:
                 raise InputError(
@@ -74,7 +74,7 @@ def read(path: str | PathLike[str]) -> StudyResults:
 def write(
     found: StudyResults, folder: str | PathLike[str], *, results: bool = True, gallery: Renderer | None = None
 ) -> None:
-    """Write report.html, summary.json, tables/ and figures/, and with `results` also results.h5.
+    """Write report.html, appendix.tex, summary.json, tables/ and figures/; with `results` also results.h5.
 
     If that fails, the folder is left as it was, and with `results` the error names another that holds them.
     `gallery` holds any figures that were begun during the run.

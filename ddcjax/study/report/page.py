@@ -1,6 +1,7 @@
 """A study's results as files: one offline page, a summary, and tables and figures for a paper."""
 
 import base64
+import hashlib
 import json
 import math
 from importlib.resources import files
@@ -11,9 +12,13 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from ddcjax.runtime.display import tables
+from ddcjax.runtime.display import journal, latex_tables, tables
+from ddcjax.runtime.display.labels import Labels
 from ddcjax.runtime.results import Result
+from ddcjax.study import opening
+from ddcjax.study.report.appendix import appendix
 from ddcjax.study.report.gallery import Renderer
+from ddcjax.study.report.slider import SCRIPT, slider
 from ddcjax.study.results import StudyResults
 from ddcjax.study.spec.messages import for_readers
 
@@ -95,33 +100,52 @@ def _summary(found: StudyResults, names: list[str]) -> dict[str, Any]:
     }
 
 
-def _page(found: StudyResults, images: dict[str, dict[str, bytes]]) -> str:
-    parts: dict[str, list[dict[str, Any]]] = {title: [] for title in [*_PARTS, "Other results"]}
+def _by_part(found: StudyResults) -> dict[str, list[str]]:
+    """The names of the results in each part of the report."""
+    parts: dict[str, list[str]] = {title: [] for title in [*_PARTS, "Other results"]}
     for name, result in found.results.items():
-        part = next((title for title, kinds in _PARTS.items() if result.kind in kinds), "Other results")
-        frame = result.summary()
-        entry = {
+        parts[
+            next((title for title, kinds in _PARTS.items() if result.kind in kinds), "Other results")
+        ].append(name)
+    return {title: names for title, names in parts.items() if names}
+
+
+def _title(found: StudyResults, name: str) -> str:
+    return Labels(found.labels).within(heading(found, name))
+
+
+def _page(found: StudyResults, rounded: dict[str, journal.Table], images: dict[str, dict[str, bytes]]) -> str:
+    def entry(name: str) -> dict[str, Any]:
+        return {
             "name": name,
-            "title": heading(found, name),
-            "table": "" if frame.empty else Markup(tables.to_html(frame)),
-            "notes": list(map(for_readers, result.notes())),
+            "opens": found[name].kind == "robustness",
+            "title": _title(found, name),
+            "table": Markup(journal.to_html(rounded[name]) if rounded[name].n_rows else ""),
+            "notes": list(map(for_readers, found[name].notes())),
             "images": {stem: base64.b64encode(image).decode() for stem, image in images[name].items()},
         }
-        parts[part].append(entry)
+
     text = files("ddcjax.study.report").joinpath("report.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    parts = {title: entries for title, entries in parts.items() if entries}
-    return environment.from_string(text).render(found=found, findings=found.findings(), parts=parts)
+    return environment.from_string(text).render(
+        found=found,
+        parts={title: list(map(entry, names)) for title, names in _by_part(found).items()},
+        concerns=opening.concerns(found.results),
+        slider=slider(found),
+        script=Markup(SCRIPT),
+        script_hash=base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode(),
+    )
 
 
 def documents(found: StudyResults, gallery: Renderer) -> dict[str, bytes]:
     """Each file of the report: its path within the output folder, and its content."""
     contents, images = {}, {}
-    frames = {name: (result.summary(), result.to_frame()) for name, result in found.results.items()}
+    frames = {name: (result.journal_frame(2), result.to_frame()) for name, result in found.results.items()}
     if found.data:
         frames["data"] = (pd.Series(found.data, name="value").rename_axis("data").to_frame(),) * 2
-    for name, (printed, whole) in frames.items():
-        contents[f"tables/{name}.tex"] = tables.to_latex(printed).encode()
+    rounded = {name: journal.tabulate(printed, found.labels) for name, (printed, _) in frames.items()}
+    for name, (_, whole) in frames.items():
+        contents[f"tables/{name}.tex"] = latex_tables.to_latex(rounded[name]).encode()
         contents[f"tables/{name}.csv"] = tables.to_csv(whole).encode()
     for name, result in found.results.items():
         gallery.add(name, result, found.subjects.get(name))
@@ -130,4 +154,11 @@ def documents(found: StudyResults, gallery: Renderer) -> dict[str, bytes]:
         images[name] = {stem: forms["svg"] for stem, forms in drawn.items()}
     summary = _plain(_summary(found, sorted(contents)))
     text = json.dumps(summary, indent=1, ensure_ascii=False, allow_nan=False)
-    return contents | {"report.html": _page(found, images).encode(), "summary.json": f"{text}\n".encode()}
+    ordered = (name for names in _by_part(found).values() for name in names)
+    entries = {name: (_title(found, name), rounded[name], list(images[name])) for name in ordered}
+    pages = {
+        "report.html": _page(found, rounded, images),
+        "appendix.tex": appendix(found, entries),
+        "summary.json": f"{text}\n",
+    }
+    return contents | {name: page.encode() for name, page in pages.items()}

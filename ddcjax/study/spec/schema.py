@@ -130,9 +130,16 @@ class FileSpec(Spec):
 class DataSpec(FileSpec):
     format: Literal["panel", "rust"] = "panel"
     groups: Annotated[list[int], Listed] = [4]
-    unit: str | None = None
+    unit: Annotated[str | Literal[False] | None, _one_of("the name of a column, or false")] = None
     period: Annotated[str | list[str] | None, _one_of("the name of a column, or a list of names")] = None
-    choice: str | None = None
+    choice: Annotated[
+        str | list[str] | dict[str, str] | None,
+        _one_of("a column, one for each player, or one for each action"),
+    ] = None
+    wide: bool = False
+    chosen: str | None = None
+    covariates: Annotated[list[Name], Listed] = []
+    first_period: int | None = None
     weight: str | None = None
     increment: str | None = None
     choices: dict[str, str] | None = None
@@ -154,6 +161,14 @@ class TransitionsSpec(FileSpec):
     files: dict[str, str] = {}
 
 
+class AR1Spec(Spec):
+    rho: Number
+    sigma: Number
+    points: Count
+    mean: Number = 0.0
+    method: str = "rouwenhorst"
+
+
 class StateSpec(Spec):
     column: str | None = None
     size: Count | None = None
@@ -163,6 +178,11 @@ class StateSpec(Spec):
         list[int] | list[Number] | list[str] | None, _one_of("a list of numbers or of labels")
     ] = None
     since_reset: Names = []
+    next: Formula | None = None
+    ar1: AR1Spec | None = None
+    initial: Numbers | None = None
+    derived: bool = False
+    last_actions: Names = []
     transitions: TransitionsSpec | None = None
 
 
@@ -170,6 +190,18 @@ class ActionSpec(Spec):
     utility: Formula
     available: Formula | None = None
     terminal: bool = False
+
+
+class OutcomeSpec(Spec):
+    value: dict[str, Formula] = {}
+    column: str | None = None
+    log: bool = False
+    error: Annotated[str | Number, _one_of("a number, or the name of a parameter")] = 0.0
+
+
+class GameSpec(Spec):
+    players: Annotated[list[str], Field(min_length=1)]
+    symmetric: bool = False
 
 
 class ShocksSpec(OpenSpec):
@@ -213,10 +245,28 @@ class CounterfactualSpec(Spec):
 class TargetSpec(Spec):
     formula: Formula | None = None
     python: str | None = None
-    quantity: Literal["welfare_change", "choice_probability", "long_run_demand", "value"] | None = None
+    quantity: (
+        Literal[
+            "welfare_change",
+            "choice_probability",
+            "long_run_demand",
+            "value",
+            "path",
+            "total",
+            "market_structure",
+        ]
+        | None
+    ) = None
     counterfactual: str | None = None
     weights: Annotated[str | list[Number], _one_of("'mean', 'stationary' or one number per state")] = "mean"
-    action: str | None = None
+    action: Annotated[str | list[str] | None, _one_of("an action, or a list of them")] = None
+    periods: Count | None = None
+    initial: Annotated[
+        str | dict[str, int | Number | list[Any]] | None,
+        _one_of("'data', 'stationary' or a value for each state variable"),
+    ] = None
+    change: bool = False
+    player: str | None = None
     state: Annotated[
         int | Number | str | dict[str, int | Number | str] | None, _one_of("a value for each state variable")
     ] = None
@@ -227,6 +277,11 @@ class StudySpec(Spec):
     title: str = ""
     description: str = ""
     encoding: str | None = None
+    labels: dict[str, str] = {}
+    horizon: Count | None = None
+    present_bias: Literal["naive", "sophisticated"] | None = None
+    game: GameSpec | None = None
+    outcomes: dict[Name, OutcomeSpec] = {}
     data: DataSpec | None = None
     states: dict[Name, StateSpec] = {}
     actions: dict[str, Annotated[ActionSpec, shorthand("utility")]] = {}
