@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 import ddcjax as dj
 from ddcjax.models import entry_exit
 from ddcjax.models.entry_exit import FIXED, START, TRUTH
-from experiments.common import compare, save_figure
+from experiments.common import compare, save_figure, show
 
 MODEL, PARAMS = entry_exit.model(), TRUTH | FIXED
 
@@ -53,7 +53,7 @@ def two_types():
     mixture = dj.Mixture(MODEL, entry_exit.simulate_types(costs, shares), "entry_cost")
     found = dj.inference.delta_method(dj.estimate(mixture, START, FIXED), {"shares": mixture.shares()})
     truth = [TRUTH["intercept"], TRUTH["slope"], *costs, np.log(shares[1] / shares[0]), *shares]
-    print(found.to_frame().assign(truth=truth).to_string())
+    show("Two unobserved entry costs", found.to_frame().assign(truth=truth))
 
 
 def solution_methods():
@@ -68,7 +68,9 @@ def solution_methods():
     one, other = rng.normal(size=(2, len(utility), 10_000)) + rng.normal(0, 30, (2, 1, 10_000))
     ratios = np.abs(bellman(one) - bellman(other)).max(axis=0) / np.abs(one - other).max(axis=0)
     compare(
-        "The modulus, over 10,000 pairs of value functions", [("largest ratio", FIXED["beta"], ratios.max())]
+        "The modulus, over 10,000 pairs of value functions",
+        [("largest ratio", FIXED["beta"], ratios.max())],
+        against="upper bound",
     )
     exact = dj.solve(MODEL, PARAMS).value
     for method in ("value", "hybrid", "policy"):
@@ -133,7 +135,7 @@ def three_choices():
     truth = {"intercept": -0.3, "slope": 0.5, "crowding": 0.4, "entry_cost": 1.0}
     panel = dj.simulate(model, truth | {"beta": 0.95}, units=1000, periods=100)
     fit = dj.estimate(dj.NFXP(model, panel), dict.fromkeys(truth, 0.0), {"beta": 0.95})
-    print(fit.to_frame().assign(truth=truth).to_string())
+    show("Three sizes of firm", fit.to_frame().assign(truth=truth))
     table = dj.inference.goodness_of_fit(fit, groups=15)
     save_figure(table.plot(), "abbring_klein_three_choices")
 
@@ -142,8 +144,11 @@ def main():
     panel = entry_exit.simulate()
     known = dj.estimate(dj.NFXP(MODEL, panel), START, FIXED, bounds={"entry_cost": (0, None)})
     compare(
-        "NFXP on 1,000 firms and 100 periods. The notes print no estimates, only the values to simulate from",
+        "NFXP on 1,000 firms and 100 periods",
         [(name, value, known.params[name]) for name, value in TRUTH.items()],
+        against="truth",
+        why="The notes print no estimates, only the values to simulate from. The differences are sampling error: "
+        f"the standard errors are {', '.join(f'{each:.3f}' for each in known.standard_errors().values())}.",
     )
     monte_carlo(panel, known)
     other_estimators(panel, known)

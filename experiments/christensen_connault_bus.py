@@ -7,7 +7,7 @@ from scipy.stats import qmc
 import ddcjax as dj
 from ddcjax.distribution import implied_distribution
 from ddcjax.models import bus
-from experiments.common import compare, save_figure
+from experiments.common import compare, save_figure, say, show
 
 DELTAS = (0.01, 0.1, 1.0, 10.0, 100.0)
 # Table IV, by side and delta: correlation, size, RC and MC.
@@ -53,15 +53,35 @@ def table_four(fit, welfare, bounds, side, differences):
         rows += [
             (f"delta = {delta:g}, correlation", correlation, theirs.largest_correlation()),
             (f"delta = {delta:g}, size", size, theirs.size),
-            (f"delta = {delta:g}, welfare", PRINTED[side] if delta == 1 else None, theirs.value),
         ]
-        for source, proof in (("published", theirs), ("ours", bounds.certificate(delta, side))):
+        if delta == 1:
+            rows.append(("delta = 1, welfare", PRINTED[side], theirs.value))
+        for source, proof in (("theirs", theirs), ("ours", bounds.certificate(delta, side))):
             points[delta, source] = describe(proof, fit.problem.model, differences)
-    compare(f"Table IV, {side} bound, at the published parameters", rows)
-    print(
-        f"\nThe published {side} points beside ours. Counts are means over {SCRAMBLES} sets of 50,000 draws."
+    compare(f"Table IV, {side} bound, at the published parameters", rows, against="published")
+    title = f"The {side} bound at their parameters and at ours. Counts are means over {SCRAMBLES} sets of 50,000 draws"
+    show(title, pd.DataFrame(points).T.rename_axis(["delta", "parameters"]))
+
+
+def explain(bounds, paper_form, held):
+    moved = max(np.abs(getattr(paper_form, side) - getattr(bounds, side)[1:]).max() for side in PRINTED)
+    say(
+        "At the published parameters we recover both printed bounds, and up to delta = 1 the correlations and the size "
+        "measure. So the two calculations describe one problem, and the published points are feasible. They are not "
+        "extreme: most leave part of delta unused. Each of ours uses all of it, and the tests confirm each from its "
+        f"weighted points alone. The paper's MPEC form explains little: it moves no bound by more than {moved:.2g}."
     )
-    print(pd.DataFrame(points).T.to_string(float_format="{:.5g}".format))
+    say(
+        "Its 50,000 Halton draws explain more. The 71 matched probabilities are 71 thresholds on U1 - U0, and no "
+        "weighting of draws can fit them if an interval between two holds no draw. The published upper bounds stop "
+        "growing when their last threshold reaches the end of the draws. Our lower bounds from delta = 1 pack the "
+        "thresholds closer than the draws can separate. The draws do not explain the lower bound at delta = 0.1, whose "
+        "unused divergence suggests a search that stopped early. We have not run the authors' code."
+    )
+    say(
+        "The paper finds that the bounds settle near delta = 1, and ours keep widening. The parameters carry this: "
+        f"with them held, the bounds at delta = 1 are {held.lower[0]:.1f} and {held.upper[0]:.1f}."
+    )
 
 
 def figure_three(bounds, bootstrap, projection):
@@ -86,10 +106,14 @@ def main():
     differences = halton_differences()
     for side in TABLE_FOUR:
         table_four(fit, welfare, bounds, side, differences)
+    explain(bounds, paper_form, dj.distribution_bounds(fit, welfare, 1.0, hold=True))
 
     bootstrap = dj.distribution.confidence_sets(bounds)
     projection = dj.distribution.confidence_sets(bounds, method="projection")
-    print(f"\n{bootstrap}\n\n{projection}")
+    ends = {
+        f"{each.method}, {side}": getattr(each, side) for each in (bootstrap, projection) for side in PRINTED
+    }
+    show("95% confidence sets", pd.DataFrame(ends, pd.Index(bounds.delta, name="delta")))
     at_one = bounds.delta.tolist().index(1)
     compare(
         "The figures in the text",
@@ -102,6 +126,9 @@ def main():
                 for side in PRINTED
             ),
         ],
+        against="published",
+        why="We do not reproduce the paper's confidence set. Ours comes from normal draws of the parameters, with the "
+        "inverse Hessian as their covariance, and an independent program agrees with it. The bounds differ as above.",
     )
     save_figure(figure_three(bounds, bootstrap, projection), "bus_figure_3")
     save_figure(paper_form.plot_least_favourable([-1, 1]), "bus_figure_4")

@@ -52,6 +52,11 @@ def main():
         rows += [
             ("logit's own interval, coverage", LEVEL, logit_interval_covers(samples[: len(found)]).mean())
         ]
-        rows += [(f"delta = {delta:g}, mean margin", None, margin[at]) for at, delta in enumerate(DELTAS)]
         error = np.sqrt(LEVEL * (1 - LEVEL) / len(found))
-        compare(f"By {method}: {len(found)} samples, so coverage has a standard error near {error:.3f}", rows)
+        compare(
+            f"Two groups of {PEOPLE:,} people with a binary choice, by {method}",
+            rows,
+            against="nominal",
+            why=f"With {len(found)} samples, coverage has a standard error near {error:.3f}. Logit's own interval shows "
+            f"the luck of these samples. The mean margins are {margin[0]:.3f} and {margin[1]:.3f}.",
+        )

@@ -5,7 +5,7 @@ import numpy as np
 import ddcjax as dj
 from ddcjax.distribution import confidence_sets
 from ddcjax.models import entry_game
-from experiments.common import data_folder, save_figure
+from experiments.common import data_folder, save_figure, say, show_result
 
 DELTAS = np.array([0.01, 0.1, 1.0])
 SUBSIDY = 0.25
@@ -17,9 +17,7 @@ def main():
         print("Set DDCJAX_DATA to a folder that holds airline-entry/markets_final.csv.")
         return
     counts, covariates = entry_game.read_markets(data_folder() / "airline-entry" / "markets_final.csv")
-    print(
-        "The paper gives no figures for this example. Markets (neither, Southwest, Delta, both), by population:"
-    )
+    print("Markets (neither, Southwest, Delta, both), by population:")
     for name, row in zip(("below the median", "above the median"), counts, strict=True):
         print(f"  {name}: {row.ravel().astype(int)}")
     print(
@@ -28,9 +26,12 @@ def main():
     )
     model, target = entry_game.model(counts, covariates), entry_game.may_enter(1, 0, subsidy=SUBSIDY)
     least = dj.distribution.least_delta(model, **DRAWS)
-    print(f"The least feasible delta around independent normal shocks is {least:.4g}.")
+    say(
+        "The paper gives no figures for this example. The target is the largest share of the smaller markets that "
+        f"Southwest could serve with a subsidy. The least feasible delta around independent normal shocks is {least:.4g}."
+    )
     bounds = dj.distribution_bounds(model, target, least + DELTAS, **DRAWS)
-    print(f"\n{bounds}")
+    show_result(bounds)
     for method in ("bootstrap", "projection"):
         sets = confidence_sets(bounds, method=method)
         print(f"\n{sets}")

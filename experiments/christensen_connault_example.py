@@ -37,7 +37,12 @@ def main():
         exact = exact_upper(delta)
         rows += [(f"delta = {delta:g}, lower", 1 - exact, lower), (f"delta = {delta:g}, upper", exact, upper)]
         formula.append((f"delta = {delta:g}, upper", 1 - 2 * np.pi * np.exp(-2 * delta - 1), upper))
-    compare("Against the closed form", rows)
-    compare("Against the paper's approximation for large delta", formula[2:])
+    compare("The bounds", rows, against="closed form", why="The rest is the error of finitely many draws.")
+    compare(
+        "The upper bound",
+        formula[2:],
+        against="the paper's formula",
+        why="That formula holds only for large delta.",
+    )
     save_figure(bounds.plot(), "example_bounds")
     save_figure(bounds.plot_least_favourable(), "example_least_favourable")

@@ -6,7 +6,7 @@ from scipy.special import logsumexp, softmax
 import ddcjax as dj
 from ddcjax.distribution import breakdown_delta, confidence_sets, least_delta, model_implied, relative_size
 from ddcjax.models import static_choice
-from experiments.common import compare, save_figure
+from experiments.common import compare, save_figure, say, show_result
 
 DELTAS = (0.0, 0.01, 0.1, 1.0)
 PEOPLE = 2000
@@ -23,9 +23,7 @@ def logit_gain(coefficients):
 
 
 def main():
-    print(
-        f"The paper gives no figures for this example. These are {PEOPLE} simulated logit choices a market."
-    )
+    say(f"The paper gives no figures for this example. These are {PEOPLE} simulated logit choices a market.")
     counts = np.random.default_rng(0).multinomial(PEOPLE, softmax(CHARACTERISTICS @ COEFFICIENTS, axis=1))
     observed = static_choice.model(counts, CHARACTERISTICS)
     print(
@@ -34,10 +32,13 @@ def main():
 
     model = model_implied(observed, **DRAWS)
     bounds = dj.distribution_bounds(model, GAIN, DELTAS, **DRAWS)
-    print(f"\nWith model-implied shares\n{bounds}\n\n{confidence_sets(bounds)}")
+    show_result(bounds, "With model-implied shares")
+    print(f"\n{confidence_sets(bounds)}")
     compare(
-        "Under Gumbel shocks, against the log-sum formula",
+        "Under Gumbel shocks",
         [("gain at the estimate", logit_gain(model.start["coefficients"]), bounds.baseline)],
+        against="log-sum formula",
+        why="The difference is simulation error.",
     )
     print(f"The gain at the true coefficients is {logit_gain(COEFFICIENTS):.6g}.")
     held = dj.distribution_bounds(model, GAIN, DELTAS[1:], hold=True, **DRAWS)

@@ -44,6 +44,10 @@ def compare(title, rows, *, against, why=None):
         say(why)
 
 
+def show_result(result, title=None):
+    show(title or result.title(), result.summary())
+
+
 def save_figure(figure, name):
     OUTPUT.mkdir(exist_ok=True)
     figure.savefig(OUTPUT / f"{name}.png", dpi=130)

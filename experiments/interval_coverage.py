@@ -10,6 +10,7 @@ import pandas as pd
 
 import ddcjax as dj
 from ddcjax.models import bus
+from experiments.common import say, show
 
 LEVEL, BOX = 0.95, {"beta": (0.7, 0.99)}
 SUBSIDY = dj.Counterfactual(params=lambda p: p | {"MC": 0.9 * p["MC"]})
@@ -50,12 +51,12 @@ def main(samples=300):
             misses(model, generator.multinomial(visits, probabilities), *population) for _ in range(samples)
         )
         table = (total[["lower", "upper"]].div(total["samples"], axis=0)).map("{:.1%}".format)
-        print(
-            f"\nMisses at each end, with {visits.sum():,} choices. A 95% interval should miss 2.5% at most."
-        )
-        print(table.assign(samples=total["samples"]).to_string())
+        show(f"Misses at each end, with {visits.sum():,} choices", table.assign(samples=total["samples"]))
     error = np.sqrt(0.025 * 0.975 / samples)
-    print(f"\nThe standard error is about {error:.1%}. A sample with no crossing in the box has no interval.")
+    say(
+        f"Each end of a 95% interval should miss 2.5% at most, and the standard error is about {error:.1%}. A sample "
+        "with no crossing in the box has no interval."
+    )
 
 
 if __name__ == "__main__":

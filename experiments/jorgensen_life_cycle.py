@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 
 import ddcjax as dj
 from ddcjax.models import life_cycle
-from experiments.common import compare, data_folder, save_figure
+from ddcjax.models.life_cycle.economy import GROWTH, LOG_INCOME
+from experiments.common import compare, data_folder, save_figure, say, show
 
 MODEL = life_cycle.LifeCycle()
 NAMES = list(life_cycle.CALIBRATION)[:6]
@@ -63,11 +64,11 @@ CHANGES = {
 }
 
 
-def show(title, index, published, ours):
+def beside(title, index, published, ours):
     """Each of our columns, after the published one if there is one."""
     sources = {"paper": published, "ours": ours}
-    columns = {(how, who): found[how] for how in ours for who, found in sources.items() if how in found}
-    print(f"\n{title}\n{pd.DataFrame(columns, index).to_string(float_format='{:.3f}'.format)}")
+    columns = {f"{how}: {who}": found[how] for how in ours for who, found in sources.items() if how in found}
+    show(title, pd.DataFrame(columns, index).round(3))
 
 
 def quantities(params, fixed):
@@ -94,7 +95,7 @@ def finer_grid():
         "exact": dj.sensitivity(fit).table().loc["risk_aversion", NAMES],
         "central": [(risk_aversion(name, 1.01) - risk_aversion(name, 0.99)) / 0.02 / rho for name in NAMES],
     }
-    show(
+    beside(
         f"On 1,200 points, beta = {beta:.4f} and risk_aversion = {rho:.3f}, with elasticities",
         NAMES,
         {},
@@ -114,6 +115,38 @@ def motives_figure(fit):
     return figure
 
 
+def calibration_figure():
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    income = np.exp(np.diff(LOG_INCOME))
+    lines = {"Income growth": income, "Change in the family shifter": GROWTH / income}
+    for axes, (title, line) in zip(figure.subplots(1, 2), lines.items(), strict=True):
+        axes.plot(life_cycle.AGES[1:], line)
+        axes.set(xlabel="age", title=title)
+    return figure
+
+
+def fit_figure(fit):
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.add_subplot(xlabel="age", ylabel="thousands of 1987 dollars")
+    axes.plot(life_cycle.AGES, np.exp(MODEL.log_consumption(fit.all_params)), label="consumption, fitted")
+    if data_folder() is not None:
+        for name, file in (("consumption", "sample_moments.txt"), ("income", "income.txt")):
+            dollars = dj.data.read_matrix(data_folder() / "gourinchas-parker" / file, (len(life_cycle.AGES),))
+            axes.plot(life_cycle.AGES, dollars / 1000, ".", label=f"{name}, observed")
+    axes.legend()
+    return figure
+
+
+def derivatives_figure(fit, elasticities):
+    figure = Figure(figsize=(12, 3.6), layout="constrained")
+    ways = ("approximate", "exact", "re-estimated")
+    for axes, how in zip(figure.subplots(1, 3, sharex=True, sharey=True), ways, strict=True):
+        table = elasticities[how][list(fit.params)] * pd.Series(fit.params)
+        table.div(pd.Series(fit.fixed)[NAMES], axis=0).plot.barh(ax=axes, title=f"Derivatives, {how}")
+        axes.set_xscale("symlog", linthresh=0.1)
+    return figure
+
+
 def main():
     fit = life_cycle.fit(data_folder(), MODEL)
     if data_folder() is None:
@@ -121,6 +154,8 @@ def main():
     compare(
         "Estimates",
         [(name, paper, fit.params[name]) for name, paper in (("beta", 0.944), ("risk_aversion", 1.86))],
+        against="published",
+        why="The paper simulates households, and ddcjax carries their distribution, on the same grid of 300 points.",
     )
 
     local = {method: dj.sensitivity(fit, GAPS, method=method) for method in ("approximate", "exact")}
@@ -136,15 +171,13 @@ def main():
             [percent_changes(fit, "interest_rate", by, again) for by in PERCENTS], PERCENTS
         )
 
-    print(
-        "\n'Re-estimated' raises a parameter by 1%, as the paper does. 'Central' moves it by 1% either way."
-    )
+    say("'Re-estimated' raises a parameter by 1%, as the paper does. 'Central' moves it by 1% either way.")
     for target, published in ELASTICITIES.items():
         ours = {how: table[target] for how, table in small.items()}
-        show(f"Table {3 if target in GAPS else 1}: elasticities of {target}", NAMES, published, ours)
+        beside(f"Table {3 if target in GAPS else 1}: elasticities of {target}", NAMES, published, ours)
     for target, published in CHANGES.items():
         title = f"Table {4 if target in GAPS else 2}: percent change in {target}, by percent rise in the interest rate"
-        show(title, PERCENTS, published, {how: large[how][target] for how in published})
+        beside(title, PERCENTS, published, {how: large[how][target] for how in published})
 
     print("\nLargest gaps in Tables 1 and 3:")
     for method, table in tables.items():
@@ -153,7 +186,15 @@ def main():
     print(
         f"  exact, from central re-estimation: {(small['exact'] - small['central']).abs().max(axis=None):.3f}"
     )
+    say(
+        "The approximate measure needs first derivatives only, and agrees closely. The paper's exact measure takes "
+        "finite differences of simulated moments, where ours is a derivative. Both it and re-estimation feel the kinks "
+        "of the interpolated consumption rule, so they move with the grid, as the next table shows."
+    )
     finer_grid()
+    save_figure(calibration_figure(), "jorgensen_figure_s1")
+    save_figure(fit_figure(fit), "jorgensen_figure_s2")
+    save_figure(derivatives_figure(fit, small), "jorgensen_figure_s3")
     figure = local["exact"].plot()
     figure.set_figwidth(13)
     save_figure(figure, "jorgensen_elasticities")

@@ -3,7 +3,7 @@
 import numpy as np
 
 import ddcjax as dj
-from experiments.common import compare
+from experiments.common import compare, say
 
 UNITS, SLOPES = 1000, (1.0, 0.5)
 
@@ -14,7 +14,7 @@ def moment(p, data):
 
 def main():
     rng = np.random.default_rng(0)
-    print("The data are simulated. The example has formulas and no figures, so 'published' is the formula.")
+    say("The example has formulas and no figures. The data are simulated.")
     for correlation in (-0.6, 0.0, 0.6):
         x1, x2 = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], UNITS).T
         y = SLOPES[0] * x1 + SLOPES[1] * x2 + rng.normal(size=UNITS)
@@ -30,4 +30,5 @@ def main():
                 ("sensitivity, approximate", slope, approximate.derivative["first"]["second"]),
                 ("estimate with x2 left out", x1 @ y / (x1 @ x1), exact.predict({"second": 0.0})["first"]),
             ],
+            against="formula",
         )

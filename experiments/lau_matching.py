@@ -7,28 +7,17 @@ from matplotlib.figure import Figure
 import ddcjax as dj
 from ddcjax.calibration import approximation_error
 from ddcjax.models import matching
-from experiments.common import data_folder, save_figure
+from experiments.common import data_folder, save_figure, say, show
 
 TARGETS = {"differences": matching.surplus_differences}
 HUSBANDS, WIVES = (25, 30, 35), np.arange(21, 46)
 BETAS = (0.93, 0.935, 0.94, 0.945, 0.955, 0.96, 0.965, 0.97)
 PERCENTILES = {"min": 0, "P25": 25, "P50": 50, "P75": 75, "P90": 90, "P95": 95, "P99": 99, "max": 100}
-# The medians and maxima of the paper's tables, for each of BETAS.
-TABLE_3 = {
-    "P50": (0.066, 0.035, 0.037, 0.004, 0.013, 0.021, 0.032, 0.157),
-    "max": (0.107, 0.057, 0.207, 0.015, 0.131, 0.213, 0.201, 1.588),
-}
-TABLE_4 = {
-    "P50": (0.674, 0.330, 0.420, 0.038, 0.189, 0.295, 0.335, 2.204),
-    "max": (337.273, 43.120, 87.474, 10.163, 7.955, 10.974, 760.068, 919.764),
-}
 
 
-def show(title, errors, published):
+def show_spread(title, errors):
     spread = np.percentile(np.abs(errors), list(PERCENTILES.values()), axis=(1, 2)).T
-    ours = pd.DataFrame(spread, pd.Index(BETAS, name="beta"), list(PERCENTILES))
-    table = pd.concat({"ours": ours, "paper": pd.DataFrame(published, ours.index)}, axis=1)
-    print(f"\n{title}\n{table.to_string(float_format='{:.3g}'.format)}")
+    show(title, pd.DataFrame(spread, pd.Index(BETAS, name="beta"), list(PERCENTILES)).map("{:.3g}".format))
 
 
 def figure_4(slopes):
@@ -45,11 +34,11 @@ def figure_4(slopes):
 
 
 def main():
-    print("The paper uses Chen and Choo's richer model and Chinese data, so its figures are not comparable.")
+    say("The paper uses Chen and Choo's richer model and Chinese data, so its figures are not comparable.")
     fit = matching.fit(data_folder())
     print(fit)
     figure_4(dj.sensitivity(fit, TARGETS).derivative["differences"]["beta"])
     check = approximation_error(fit, {"beta": BETAS}, TARGETS)
     errors, actual = check.error()["differences"]["beta"], check.reestimated["differences"]["beta"]
-    show("Table 3: absolute error of the linear prediction from beta = 0.95", errors, TABLE_3)
-    show("Table 4: the same, in percent of the re-estimate", 100 * errors / actual, TABLE_4)
+    show_spread("Table 3: absolute error of the linear prediction from beta = 0.95", errors)
+    show_spread("Table 4: the same, in percent of the re-estimate", 100 * errors / actual)

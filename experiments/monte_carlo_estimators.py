@@ -8,6 +8,7 @@ import pandas as pd
 import ddcjax as dj
 from ddcjax.models import entry_exit
 from ddcjax.models.entry_exit import FIXED, START, TRUTH
+from experiments.common import say, show
 
 DESIGN = {"units": 1000, "periods": 100}
 DATASETS = 1000
@@ -59,8 +60,10 @@ def main(datasets=DATASETS):
     found.append(report("two types", two_types(datasets)))
     coverage = pd.concat({each.name: each for each in found})
     outside = coverage[~coverage.between(0.93, 0.97)]
-    print(
-        f"\n{len(coverage) - len(outside)} of {len(coverage)} intervals cover between 93% and 97% of the time."
+    show("Coverage of 95% intervals", coverage.groupby(level=0, sort=False).agg(["min", "max", "count"]))
+    listed = "".join(
+        f" {estimator}, {target}: {share:.1%}." for (estimator, target), share in outside.items()
     )
-    for (estimator, target), share in outside.items():
-        print(f"  {estimator}, {target}: {share:.1%}")
+    say(
+        f"{len(coverage) - len(outside)} of {len(coverage)} intervals cover between 93% and 97% of the time.{listed}"
+    )

@@ -34,11 +34,13 @@ def main():
     fits = {beta: bus.fit(convention="rust", beta=beta, data=folder) for beta in (0.9999, 0.0)}
     patient = fits[0.9999]
     compare(
-        "Engines per bus and year at beta = 0.9999, against ruspy",
+        "Engines per bus and year at beta = 0.9999",
         [
             (f"RC = {cost:g}", theirs, annual_demand(patient.problem.model, patient.all_params, cost))
             for cost, theirs in RUSPY.items()
         ],
+        against="ruspy",
+        why="Rust draws the curve without a table. ruspy's tests take the parameters as he rounds them.",
     )
     print(
         dj.inference.likelihood_ratio_test(patient, fits[0.0], degrees_of_freedom=1).sentence(), "(myopia)\n"

@@ -15,12 +15,14 @@ OTHER_COSTS = {"square_root": -163.390005, "quadratic": -163.402264, "hyperbolic
 
 
 def main():
-    for (groups, beta), published in TABLE.items():
+    for (groups, beta), recomputed in TABLE.items():
         fit = bus.fit(groups, "rust", beta=beta)
         ours = (*fit.params.values(), fit.log_likelihood, *fit.standard_errors("opg").values())
         title = f"Groups {', '.join(map(str, groups))}, beta = {beta:g}"
-        compare(title, zip(COLUMNS, published, ours, strict=True))
+        compare(title, zip(COLUMNS, recomputed, ours, strict=True), against="recomputed")
     compare(
         "The log-likelihood of group 4 under each cost function, at beta = 0.9999",
-        [(cost, OTHER_COSTS.get(cost), bus.fit([4], "rust", cost=cost).log_likelihood) for cost in bus.COSTS],
+        [(cost, OTHER_COSTS[cost], bus.fit([4], "rust", cost=cost).log_likelihood) for cost in OTHER_COSTS],
+        against="recomputed",
+        why="An independent NumPy program recomputed these from Rust's data, to more digits than he prints.",
     )

@@ -52,4 +52,8 @@ def main():
         rows.append((f"{name}: lower end misses", nominal, np.mean(~(lower <= truth.lower))))
         rows.append((f"{name}: upper end misses", nominal, np.mean(~(upper >= truth.upper))))
     title = f"A machine with six states, {6 * PER_STATE} choices a sample, {SAMPLES} samples, delta = {DELTA}"
-    compare(title, rows, against="nominal")
+    why = (
+        "The standard error of a 5% rate is 1.5 points here. The near-optimal set, with a tie of a tenth of the margin, "
+        "misses too often: its theory needs a tie that is small beside the sampling error."
+    )
+    compare(title, rows, against="nominal", why=why)

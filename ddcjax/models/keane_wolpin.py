@@ -123,14 +123,16 @@ def subsidy(amount: float) -> dj.Counterfactual:
 
 REDUCED_ACTIONS = ("work", "school", "home")
 REDUCED_START = {
-    **{"skill": np.array([1.2, 1.5]), "return": 0.07, "experience": 0.1, "curvature": -0.002},
-    **{
-        "school": np.array([0.0, 5.0]),
-        "college": -2.0,
-        "back": -15.0,
-        "home": 8.0,
-        "sd": np.array([0.4, 8.0, 10.0]),
-    },
+    "skill": np.array([1.2, 1.5]),
+    "return": 0.07,
+    "experience": 0.1,
+    "curvature": -0.002,
+    "school": np.array([0.0, 5.0]),
+    "college": -2.0,
+    "back": -15.0,
+    "home": 8.0,
+    "sd": np.array([0.4, 8.0, 10.0]),
+    "wage_error": 0.3,
 }
 
 

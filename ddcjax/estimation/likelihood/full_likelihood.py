@@ -44,9 +44,9 @@ class _Shares(eqx.Module):
     def __init__(self, estimate: EstimatedTransitions) -> None:
         self.estimate = estimate
         # A finite horizon wraps the estimate that its ages share.
-        self.leader = getattr(estimate, "pooled", estimate).leading_rows()
+        self.leader = getattr(estimate, "pooled", estimate).leading_rows()  # type: ignore[assignment]
         counts = self.pooled(estimate.counts)
-        self.rest = (counts > 0) & (np.arange(counts.shape[1]) == counts.argmax(axis=1)[:, None])  # type: ignore[assignment]
+        self.rest = (counts > 0) & (np.arange(counts.shape[1]) == counts.argmax(axis=1)[:, None])
         self.cells = np.flatnonzero((counts > 0) & ~self.rest)  # type: ignore[assignment]
 
     def pooled(self, counts: Any) -> Float[np.ndarray, "rows outcomes"]:
