@@ -12,14 +12,21 @@ from pathlib import Path
 import pytest
 
 import ddcjax
+from tests.study.latex import compile_appendix
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SUBPACKAGES = ("calibration", "data", "distribution", "estimation", "inference", "study")
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 FILE_NAME = re.compile(r"# ([\w-]+\.(?:toml|csv|py))\n")
+DATA_FILES = (
+    "rust/group4_panel.csv",
+    "club-stores/clubstore_county.csv",
+    "club-stores/ptrans.txt",
+    "keane-wolpin/kw_97_data.csv",
+)
 # The commands that install or test the project are what CI itself runs.
-NOT_RUN_HERE = ("pip", "python", "pytest", "bash", "git", "dask")
+NOT_RUN_HERE = ("pip", "python", "pytest", "bash", "git", "dask", "mkdocs")
 
 
 def run_commands(text):
@@ -41,7 +48,8 @@ def run_commands(text):
     ],
 )
 def test_code_blocks_run(page, public_data, tmp_path, monkeypatch):
-    shutil.copy(public_data / "rust" / "group4_panel.csv", tmp_path)
+    for file in DATA_FILES:
+        shutil.copy(public_data / file, tmp_path)
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("__main__")
     for index, (language, text) in enumerate(BLOCK.findall(page.read_text())):
@@ -54,6 +62,8 @@ def test_code_blocks_run(page, public_data, tmp_path, monkeypatch):
             exec(compile(text, name, "exec"), vars(module))
         elif language == "sh":
             run_commands(text)
+    for appendix in tmp_path.glob("results/*/appendix.tex"):
+        compile_appendix(appendix)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -88,7 +88,10 @@ def test_every_public_option_is_declared():
     assert takes_any_keyword(lambda model, **options: 0) and not takes_any_keyword(lambda *, seed=0: 0)
     # Like dataclasses.replace, a model's replace takes the fields of any subclass, as it did when released.
     open_ended = {function for function in functions.values() if takes_any_keyword(function)}
-    assert {each.__qualname__ for each in open_ended - {find("ddcjax.Model.replace")}} == set()
+    assert {
+        each.__qualname__
+        for each in open_ended - {find(f"ddcjax.{each}.replace") for each in ("Model", "Game")}
+    } == set()
 
 
 def unknown_names(text):

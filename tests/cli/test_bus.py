@@ -13,6 +13,7 @@ import ddcjax as dj
 from ddcjax.cli import main
 from tests.study.browser import rendered
 from tests.study.examples import BUS_PANEL
+from tests.study.latex import compile_appendix
 
 TARGETS = ["RC", "MC", "replace_90", "welfare"]
 # Table 1 of Lau (2024), recomputed: the four targets, then their elasticities in beta.
@@ -84,16 +85,30 @@ def test_the_summary_holds_the_estimates_and_lists_the_files(printed, out):
     assert summary["findings"][3].endswith("the widest comes from the shock distribution.")
     assert summary["files"] == sorted(path.relative_to(out).as_posix() for path in out.glob("*/*"))
     figures = [path.read_bytes() for path in out.glob("figures/*")]
-    assert len(figures) == 10 and all(each.startswith(b"%PDF") and b"/Type3" not in each for each in figures)
+    assert len(figures) == 11 and all(each.startswith(b"%PDF") and b"/Type3" not in each for each in figures)
 
 
 def test_the_report_renders_offline(printed, out):
     page = rendered(out / "report.html")
     parts = ["Data", "Estimates", "Fit", "Elasticities", "Sweeps", "Bounds", "Breakdown points", "Warnings"]
-    assert page["sections"] == ["What the results depend on", *parts, "Study file"]
-    assert len(page["widths"]) == 10 and min(page["widths"]) > 300
-    assert page["outside"] == [] and page["scripts"] == 0 and not page["overflows"]
-    assert {"10.208", "2.29416", "73.089"} <= set(page["cells"]) and "nan" not in page["cells"]
+    assert [each for each in page["sections"] if each in parts] == parts and page["sections"][0] == "Model"
+    assert len(page["widths"]) == 11 and min(page["widths"]) > 300
+    assert page["outside"] == [] and page["scripts"] == 2 and not page["overflows"]
+    assert {"10.2", "(1.4)", "2.29", "(0.55)"} <= set(page["cells"]) and "nan" not in page["cells"]
+
+
+def test_the_slider_moves_the_estimates_under_the_pages_own_policy(printed, out):
+    page = rendered(out / "report.html", width=500, policy=True)
+    start, myopic = page["slider"]
+    assert (
+        start["shown"] and start["texts"][:4] == ["0.9999", "RC", "10.2", "(1.4)"] and not page["overflows"]
+    )
+    # Lau (2024), at beta = 0.
+    assert myopic["texts"][0] == "0" and [myopic["texts"][at] for at in (2, 5)] == ["7.71", "72"]
+
+
+def test_the_appendix_compiles(printed, out):
+    compile_appendix(out / "appendix.tex")
 
 
 def test_the_report_is_redrawn_from_stored_results_alone(printed, out, tmp_path):

@@ -18,7 +18,7 @@ from ddcjax.inference.replication.resampling import Resampler
 from ddcjax.runtime.parallel import shipping
 from tests import large_models, plain
 
-STATES = 48
+STATES = 60
 SUBSIDY = dj.Counterfactual(params=lambda p: p | {"theta": p["theta"] + jnp.array([0.2, 0, 0])})
 TARGETS = {"welfare": SUBSIDY.welfare_change()}
 

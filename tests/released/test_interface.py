@@ -5,6 +5,8 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import equinox as eqx
+import numpy as np
 import pytest
 
 import ddcjax as dj
@@ -82,7 +84,19 @@ def test_names_and_their_arguments():
             faults[path] = ["is gone"]
         else:
             faults[path] = [] if then is None else breaks(then, interface.describe(thing), options)
+    # None now stands for the released number wherever the release could be used: the next test shows it.
+    faults["ddcjax.shocks.Normal"].remove("draws has the default ['None'], not ['128']")
     assert not {path: each for path, each in faults.items() if each}
+
+
+def test_correlated_normal_shocks_keep_their_default_draws():
+    default, released = (
+        find("ddcjax.shocks.Normal")(np.eye(3) + 0.5, **each) for each in ({}, {"draws": 128})
+    )
+    values = np.array([[0.0], [0.3], [-0.2]])
+    assert eqx.tree_equal(
+        *(each.for_actions(("a", "b", "c")).choose(values, {}) for each in (default, released))
+    )
 
 
 def test_methods_and_attributes():

@@ -4,7 +4,7 @@ from html.parser import HTMLParser
 import pandas as pd
 import pytest
 
-from ddcjax.runtime.display import tables
+from ddcjax.runtime.display import journal, latex_tables, tables
 
 
 def labelled(text):
@@ -21,7 +21,7 @@ def test_html_holds_users_text_as_text():
 
 
 def test_latex_holds_no_command_of_the_users():
-    latex = tables.to_latex(labelled(r"[a]\input{x} 5% & $_#^~"))
+    latex = latex_tables.to_latex(journal.tabulate(labelled(r"[a]\input{x} 5% & $_#^~"), digits=4))
     escaped = r"{[}a{]}\textbackslash{}input\{x\} 5\% \& \$\_\#\textasciicircum{}\textasciitilde{}"
     assert latex.count(escaped) == 4 and r"\input" not in latex and "0.333333" in latex
 

@@ -14,6 +14,7 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 import ddcjax as dj
 from tests.study.browser import rendered
+from tests.study.latex import compile_appendix
 from tests.study.examples import machine_values, machines
 
 TRUTH = {"cost": 0.4, "strain": 0.3, "repair": 1.5, "price": 3.5}
@@ -164,7 +165,10 @@ def test_text_stays_text_in_latex_and_csv(found, folder):
     tables = folder / "out" / "tables"
     latex = "".join(path.read_text("utf-8") for path in tables.glob("*.tex"))
     assert r"\textbackslash{}input\{secret\} 100\%" in latex and r"\& \$x\_\$" in latex
-    assert r"\input" not in latex and not re.search(r"(?<!\\)[%$_#]", latex)
+    # Our own mathematics holds a number, a sign or one command.
+    prose = re.sub(r"(?<!\\)\$(?:[-\d.,{}()^]|\\[a-z]+ ?)+\$", "", latex)
+    assert r"\input" not in latex and not re.findall(r".{0,20}(?<!\\)[%$_#].{0,20}", prose)
+    compile_appendix(folder / "out" / "appendix.tex")
     cells = {
         cell
         for path in tables.glob("*.csv")

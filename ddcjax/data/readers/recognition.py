@@ -52,9 +52,9 @@ def indicator_advice(columns: Sequence[Column], stub: str) -> str:
     for first in range(len(names)):
         total = found[names[first]].astype(int)
         for last in range(first + 1, len(names)):
-            if (total := total + found[names[last]]).max() > 1:
+            if (total := total + found[names[last]]).max(initial=0) > 1:
                 break
-            if total.all():
+            if total.size and total.all():
                 runs.append(names[first : last + 1])
     if not runs:
         return ""

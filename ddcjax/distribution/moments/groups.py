@@ -60,10 +60,18 @@ class ByGroup(Shocks):
         group = jax.random.choice(first, len(self.shares), (*shape[:-1], 1), p=self.shares)
         return jnp.concatenate([self.base.sample(second, (*shape[:-1], shape[-1] - 1)), group], axis=-1)
 
-    def points(self, count: int, dimension: int | None = None, **options: Any) -> Points:  # type: ignore[override]
+    def points(
+        self,
+        count: int,
+        dimension: int | None = None,
+        *,
+        seed: int = 0,
+        sequence: str = "sobol",
+        spread: float | None = None,
+    ) -> Points:
         """The same points in every group, so that simulation error makes no difference between them."""
         groups = len(self.shares)
-        draws, weights = self.base.points(-(-count // groups), **options)
+        draws, weights = self.base.points(-(-count // groups), seed=seed, sequence=sequence, spread=spread)
         labelled = np.column_stack([np.repeat(draws, groups, axis=0), np.tile(np.arange(groups), len(draws))])
         return Points(labelled, np.outer(weights, self.shares).ravel())
 

@@ -46,7 +46,7 @@ def _written(value: float, last: int, exponent: int | None = None) -> Numeral:
     scaled = Decimal(float(value)).scaleb(-(exponent or 0))
     decimals = max(0, (exponent or 0) - last)
     whole, _, fraction = format(abs(scaled), f"{',' * (abs(scaled) >= 10_000)}.{decimals}f").partition(".")
-    return Numeral(MINUS * (value < 0 and bool((whole + fraction).strip("0"))) + whole, fraction, exponent)
+    return Numeral(MINUS * bool(value < 0 and (whole + fraction).strip("0")) + whole, fraction, exponent)
 
 
 def _exponent(power: int) -> int | None:
