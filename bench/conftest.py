@@ -20,6 +20,8 @@ def pytest_addoption(parser):
     parser.addoption("--iskhakov", type=Path, help="a checkout of github.com/fediskhakov/MPECvsNFXP")
     parser.addoption("--ruspy", type=Path, help="a checkout of github.com/OpenSourceEconomics/ruspy")
     parser.addoption("--jorgensen", type=Path, help="a checkout of github.com/ThomasHJorgensen/Sensitivity")
+    parser.addoption("--clubs", type=Path, help="a checkout of github.com/jrblevin/epl-replication")
+    parser.addoption("--respy", type=Path, help="a Python interpreter that imports OpenSourceEconomics/respy")
     parser.addoption("--points", type=int, default=10_000, help="the size of the sweeps in test_workloads.py")
     parser.addoption("--figures", type=Path, help="write the figures to this JSON file")
 
@@ -39,15 +41,29 @@ def _checkout(request, option):
     path = request.config.getoption(option)
     if path is None:
         pytest.skip(f"give {option} PATH")
-    return path.resolve()
+    return path.absolute()  # Following a link would take an interpreter out of its environment.
+
+
+def _for_octave(request, option):
+    path = _checkout(request, option)
+    if shutil.which("octave-cli") is None:
+        pytest.skip("install Octave")
+    return path
 
 
 @pytest.fixture(scope="session")
 def iskhakov_path(request):
-    path = _checkout(request, "--iskhakov")
-    if shutil.which("octave-cli") is None:
-        pytest.skip("install Octave")
-    return path
+    return _for_octave(request, "--iskhakov")
+
+
+@pytest.fixture(scope="session")
+def clubs_path(request):
+    return _for_octave(request, "--clubs")
+
+
+@pytest.fixture(scope="session")
+def respy_python(request):
+    return _checkout(request, "--respy")
 
 
 @pytest.fixture(scope="session")

@@ -94,9 +94,7 @@ def test_correlated_normal_shocks_keep_their_default_draws():
         find("ddcjax.shocks.Normal")(np.eye(3) + 0.5, **each) for each in ({}, {"draws": 128})
     )
     values = np.array([[0.0], [0.3], [-0.2]])
-    assert eqx.tree_equal(
-        *(each.for_actions(("a", "b", "c")).choose(values, {}) for each in (default, released))
-    )
+    assert eqx.tree_equal(*(each.for_actions(("a", "b", "c")).choose(values) for each in (default, released)))
 
 
 def test_methods_and_attributes():
