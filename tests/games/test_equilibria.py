@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 import ddcjax as dj
 from ddcjax.models import duopoly, dynamic_entry
@@ -68,8 +69,9 @@ def test_random_games_agree_with_plain_numpy(options):
     chain = twin.chain(np.asarray(found.choice_probabilities))
     np.testing.assert_allclose(found.advance(np.eye(len(chain))[5]), chain[5], atol=1e-12)
     panel = dj.simulate(game, RANDOM | {"scale": scale}, units=20_000, periods=2, initial=5, seed=1)
-    shares = np.bincount(panel.state[panel.period == 1], minlength=len(chain)) / 20_000
-    assert (np.abs(shares - chain[5]) <= 4.5 * np.sqrt(chain[5] / 20_000)).all()
+    counts = np.bincount(panel.state[panel.period == 1], minlength=len(chain))
+    # Some states are too rare for a normal approximation. Each tail is that of 4.5 standard deviations.
+    assert min(binom.cdf(counts, 20_000, chain[5]).min(), binom.sf(counts - 1, 20_000, chain[5]).min()) > 3.4e-6
 
 
 def test_a_game_of_one_player_is_the_model_of_one_agent():

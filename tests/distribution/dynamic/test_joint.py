@@ -180,7 +180,12 @@ def test_a_joint_bound_with_an_extreme_inside_agrees_with_a_dense_grid(machine_f
     def target(p):
         return p["MC"] * (1 - 8 * (p["beta"] - 0.75) ** 2)
 
-    both = dj.distribution_bounds(machine_fit, target, [0.05], box={"beta": (0.5, 0.95)})
+    # A survey of 17 points is followed as roots, as the grid is. The default one is searched, as separate calls are.
+    both = dj.distribution_bounds(machine_fit, target, [0.05], box={"beta": (0.5, 0.95)}, points=17)
+    searched = dj.distribution_bounds(machine_fit, target, [0.05], box={"beta": (0.5, 0.95)})
+    alone = dj.distribution_bounds(refit(machine_fit, searched.upper_at["beta"][0]), target, [0.05])
+    assert searched.upper == pytest.approx(alone.upper, rel=1e-5)
+    assert searched.upper_at["beta"] == pytest.approx(both.upper_at["beta"], abs=1e-3)
     dense = dj.distribution_bounds(machine_fit, target, [0.05], grid={"beta": np.linspace(0.5, 0.95, 181)})
     assert both.converged.all() and 0.52 < both.upper_at["beta"][0] < 0.9
     np.testing.assert_allclose([both.lower, both.upper], [dense.lower.min(0), dense.upper.max(0)], rtol=1e-4)
