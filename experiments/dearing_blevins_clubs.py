@@ -36,7 +36,9 @@ def main():
         why="They take 250 draws, which leaves an error of about 4.5% in each.",
     )
 
-    first = np.bincount(game.numbered(panel).state[panel.unit_starts[:-1]], minlength=game.n_states)
+    opening = panel.to_frame().iloc[panel.unit_starts[:-1]]
+    states = 8 * (opening["size"] - 1) + opening[[f"last[{firm}]" for firm in range(3)]] @ [4, 2, 1]
+    first = np.bincount(states.astype(int), minlength=game.n_states)
     changes = dict(zip(FIRMS, (dj.Counterfactual(), dj.Counterfactual(params={"RN": 0.0})), strict=True))
     totals = {
         name: change.total("in", periods=YEARS, initial=first / first.sum()).over_players()

@@ -187,9 +187,9 @@ def main():
         f"  exact, from central re-estimation: {(small['exact'] - small['central']).abs().max(axis=None):.3f}"
     )
     say(
-        "The approximate measure needs first derivatives only, and agrees closely. The paper's exact measure takes "
-        "finite differences of simulated moments, where ours is a derivative. Both it and re-estimation feel the kinks "
-        "of the interpolated consumption rule, so they move with the grid, as the next table shows."
+        "The approximate measure needs first derivatives only, and agrees closely. The exact one depends on the "
+        "criterion's curvature, in which the corners of the paper's consumption rule put ripples. Ours rounds those "
+        "corners, and agrees with central re-estimation. Both move with the grid, as the next table shows."
     )
     finer_grid()
     save_figure(calibration_figure(), "jorgensen_figure_s1")

@@ -67,8 +67,7 @@ def main():
     show("Table S3: elasticities of the estimates", ours.round(3))
     show("Table S3: the largest difference from the published column", gaps.max().to_frame("difference"))
     say(
-        f"Of the {gaps.size} entries, {(gaps <= 0.0005 + 1e-9).to_numpy().sum()} agree to the three decimals printed. "
-        "An elasticity divides by the estimate, which we know only as Table S2 rounds it."
+        f"Of the {gaps.size} entries, {(gaps <= 0.0005).to_numpy().sum()} agree to the three decimals printed."
     )
     figure = local.plot()
     figure.set_figwidth(11)

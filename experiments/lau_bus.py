@@ -40,7 +40,7 @@ def table_1(fit):
         "welfare": SUBSIDY.welfare_change(),
     }
     at, lower, up, down = (
-        dj.sweep(fit, {"beta": BETAS_1 + step}, targets) for step in (0, -0.01, 1e-6, -1e-6)
+        dj.sweep(fit, {"beta": BETAS_1 + step}, targets) for step in (0, -0.01, 1e-7, -1e-7)
     )
     for name, published in TABLE_1.items():
         value, slope = at.value[name], at.derivative[name]["beta"]
@@ -51,7 +51,7 @@ def table_1(fit):
         ):
             columns |= {f"{what}: paper": theirs, f"{what}: ours": own}
         columns["elasticity: central difference"] = (
-            (up.value[name] - down.value[name]) / 2e-6 * BETAS_1 / value
+            (up.value[name] - down.value[name]) / 2e-7 * BETAS_1 / value
         )
         show(f"Table 1: {name}", pd.DataFrame(columns, pd.Index(BETAS_1, name="beta")).round(3))
     say(

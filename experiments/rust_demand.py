@@ -40,7 +40,7 @@ def main():
             for cost, theirs in RUSPY.items()
         ],
         against="ruspy",
-        why="Rust draws the curve without a table. ruspy's tests take the parameters as he rounds them.",
+        why="Rust draws the curve without a table. These figures are from ruspy's tests, for group 4.",
     )
     print(
         dj.inference.likelihood_ratio_test(patient, fits[0.0], degrees_of_freedom=1).sentence(), "(myopia)\n"

@@ -383,6 +383,10 @@ class Model(ChoiceModel):
         """The same model with other draws."""
         raise InputError("This model integrates no shocks over draws, so it has no simulation error.")
 
+    def cheaper(self, rows: int) -> Self | None:
+        """A rougher model that is as quick to solve as this many rows are to evaluate, if that saves much."""
+        return None
+
     def row_table(self, params: Params, state: State) -> Table:
         """What the likelihood of a row needs of a solution, by action and state."""
         return self.choice(params, state).log_probabilities

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import norm
+from jax.flatten_util import ravel_pytree
+from scipy.stats import chi2, norm
 
 import ddcjax as dj
 from ddcjax.models import keane_wolpin
@@ -71,6 +72,24 @@ def test_the_likelihood_of_wages_and_choices_agrees_with_quadrature(error):
     np.testing.assert_allclose(
         found, [expected[0], np.log(chance[1]), np.log(1 - chance[2]), expected[3]], atol=0.01
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spread", [0.4, 1.0])
+def test_the_draws_leave_no_bias_that_a_large_sample_would_show(spread):
+    """An error that every row shares does not average out, and a skewed wage is hard to smooth."""
+    truth, model = TRUTH | {"sd": np.array([spread, 0.8])}, working(draws=2048)
+    problem = dj.NFXP(model, dj.simulate(model, truth | FIXED, units=10_000, periods=5)).prepared({}, truth)[
+        0
+    ]
+    vector, unpack = ravel_pytree(truth)
+
+    def logs(at):
+        return problem.row_logs(unpack(at) | FIXED, problem.equations().solve(unpack(at) | FIXED))[0]
+
+    scores = np.asarray(jax.jit(jax.jacfwd(logs))(vector))
+    total = scores.sum(axis=0)
+    assert total @ np.linalg.solve(scores.T @ scores, total) < chi2.ppf(0.99, len(vector))
 
 
 @pytest.mark.slow
@@ -256,7 +275,8 @@ def test_keane_and_wolpins_shares_and_subsidy(number):
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_keane_and_wolpins_parameters_are_recovered_over_a_short_horizon():
-    model, truth = keane_wolpin.model(8, draws=512), dict(keane_wolpin.SETS[2])
+    # Over so few years school pays only if it is pleasant, and nobody would reach college otherwise.
+    model, truth = keane_wolpin.model(8, draws=512), keane_wolpin.SETS[2] | {"school": 18_000.0}
     fixed = keane_wolpin.FIXED | {"correlation": truth.pop("correlation")}
     panel, generator = dj.simulate(model, truth | fixed, units=600, periods=8), np.random.default_rng(0)
     start = {

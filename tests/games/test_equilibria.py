@@ -71,7 +71,9 @@ def test_random_games_agree_with_plain_numpy(options):
     panel = dj.simulate(game, RANDOM | {"scale": scale}, units=20_000, periods=2, initial=5, seed=1)
     counts = np.bincount(panel.state[panel.period == 1], minlength=len(chain))
     # Some states are too rare for a normal approximation. Each tail is that of 4.5 standard deviations.
-    assert min(binom.cdf(counts, 20_000, chain[5]).min(), binom.sf(counts - 1, 20_000, chain[5]).min()) > 3.4e-6
+    assert (
+        min(binom.cdf(counts, 20_000, chain[5]).min(), binom.sf(counts - 1, 20_000, chain[5]).min()) > 3.4e-6
+    )
 
 
 def test_a_game_of_one_player_is_the_model_of_one_agent():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ddcjax as dj
-from ddcjax.distribution.moments import search as moment_search
+from ddcjax.distribution.moments import setting
 from ddcjax.models import entry_game, marital_premium, static_choice
 from tests.distribution.primal import assert_in_neighbourhood
 
@@ -59,8 +59,8 @@ def test_the_bootstrap_s_derivative_agrees_with_searching_again(welfare):
 @pytest.mark.filterwarnings("ignore::ddcjax.ConvergenceWarning")  # so few draws make some searches stall
 def test_simulation_error_where_other_draws_do_not_fit_at_the_optimum(monkeypatch):
     """The least gain brings two groups' thresholds so close together that few draws lie between."""
-    calls, search = [], moment_search.search_again
-    monkeypatch.setattr(moment_search, "search_again", lambda *given: calls.append(1) or search(*given))
+    calls, search = [], setting.search_again
+    monkeypatch.setattr(setting, "search_again", lambda *given: calls.append(1) or search(*given))
     model, gain = static_choice.model([[700, 300], [600, 400]]), static_choice.surplus(1, less=0)
     found = [dj.distribution_bounds(model, gain, 1.0, draws=1024, starts=1, seed=seed) for seed in range(5)]
     reported = np.mean([each.simulation_error["lower"] for each in found])

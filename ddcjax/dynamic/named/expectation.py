@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy.special import chdtri
 
 from ddcjax.dynamic.named.primitives import Rewards
 from ddcjax.dynamic.shocks import Normal, Shocks
@@ -34,14 +35,17 @@ _BANDWIDTH = 0.25
 # A chunk's table is this many times the size that suits a device's loops.
 _TABLES = 1
 # The draws are this much wider than the shocks and are weighted back, since a wage's mean rests on its tail.
-_WIDENING = 1.1
+_WIDENING, _ROW_WIDENING = 1.1, 0.8
 _DRAWS, _FEWEST_FOR_ROWS = 2048, 128
+# A prime, so that no age of a balanced panel keeps to a few of them.
+_ROTATIONS = 1021
 
 
 class Draws(Shocks):
     """Normal shocks as a model holds them when its rewards read them: standard points, and their covariance.
 
-    A likelihood has a quarter as many points for each row, since it takes many rows.
+    A likelihood has a quarter as many points for each row, since it takes many rows. Each row turns them by one
+    of the `rotations`. Their errors then cancel over the rows, where one error shared by all would bias the estimates.
     """
 
     covariance: Any
@@ -49,6 +53,7 @@ class Draws(Shocks):
     weights: Float[Array, " draws"]
     row_nodes: Float[Array, "fewer dimension"]
     row_weights: Float[Array, " fewer"]
+    rotations: Float[Array, "dimension dimension rotations"]
 
     @classmethod
     def of(cls, shocks: Any, actions: int) -> "Draws":
@@ -66,6 +71,11 @@ class Draws(Shocks):
     def reseeded(self, seed: int) -> "Draws":
         return Draws(self.covariance, *_points(len(self.nodes), self.nodes.shape[1], seed))
 
+    def thinned(self, count: int) -> "Draws":
+        """Fewer draws for the solution. The rows keep theirs."""
+        nodes, weights = _standardised(count, self.nodes.shape[1], 0)
+        return dataclasses.replace(self, nodes=nodes, weights=weights)  # type: ignore[arg-type]
+
     def root(self, params: Params) -> Float[Array, "dimension dimension"]:
         """Cholesky's factor of the covariance."""
         given = self.covariance(params) if isinstance(self.covariance, Function) else self.covariance
@@ -82,15 +92,28 @@ class Draws(Shocks):
 
 
 def _points(count: int, dimension: int, seed: int) -> list[Any]:
-    found = []
-    for size in count, max(count // 4, _FEWEST_FOR_ROWS):
-        points = _WIDENING * normal_points(max(size, 2 * dimension), dimension, seed, "sobol", 1).draws
-        weights = np.exp(-np.square(points).sum(axis=1) * (1 - _WIDENING**-2) / 2)
-        weights /= weights.sum()
-        # Centred and rescaled, the points have exactly the right first two moments.
-        points = points - weights @ points
-        found += [np.linalg.solve(np.linalg.cholesky(points.T * weights @ points), points.T).T, weights]
-    return found
+    """The fields of `Draws` that follow the covariance."""
+    nodes, weights = _standardised(count, dimension, seed)
+    rows = _standardised(max(count // 4, _FEWEST_FOR_ROWS), dimension, seed)[0]
+    # Rotations even out the directions but not the lengths, so those become quantiles of a widened chi distribution.
+    lengths, widening = np.linalg.norm(rows, axis=1), 1 + _ROW_WIDENING / dimension
+    even = widening * np.sqrt(chdtri(dimension, 1 - (lengths.argsort().argsort() + 0.5) / len(rows)))
+    q, r = np.linalg.qr(np.random.default_rng(seed).normal(size=(_ROTATIONS, dimension, dimension)))
+    rotations = np.moveaxis(q * np.sign(r.diagonal(axis1=1, axis2=2))[:, None], 0, -1)
+    return [nodes, weights, rows * (even / lengths)[:, None], _weighted_back(even**2, widening), rotations]
+
+
+def _weighted_back(squared_lengths: np.ndarray, widening: float) -> np.ndarray:
+    weights = np.exp(-squared_lengths * (1 - widening**-2) / 2)
+    return weights / weights.sum()
+
+
+def _standardised(count: int, dimension: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted points that have exactly the right first two moments."""
+    points = _WIDENING * normal_points(max(count, 2 * dimension), dimension, seed, "sobol", 1).draws
+    weights = _weighted_back(np.square(points).sum(axis=1), _WIDENING)
+    points = points - weights @ points
+    return np.linalg.solve(np.linalg.cholesky(points.T * weights @ points), points.T).T, weights
 
 
 @jax.custom_jvp

@@ -36,6 +36,8 @@ from ddcjax_kernels.bellman.choice import Table
 if TYPE_CHECKING:
     import pandas as pd
 
+_FEWEST_DRAWS = 32
+
 
 class NamedModel(Model):
     """An agent who chooses for ever among states with names. See `build_model`."""
@@ -140,6 +142,14 @@ class NamedModel(Model):
             super().reseeded(seed) if self._draws is None else self.replace(shocks=self._draws.reseeded(seed))
         )
 
+    def cheaper(self, rows: int) -> Self | None:
+        if self._draws is None:
+            return None
+        count = max(_FEWEST_DRAWS, rows * len(self._draws.row_nodes) // self.n_states)
+        return (
+            self.replace(shocks=self._draws.thinned(count)) if 4 * count <= len(self._draws.nodes) else None
+        )
+
     def _chooser(self, params: Params) -> Callable[[Array], Choice]:
         if self._draws is None:
             return super()._chooser(params)
@@ -174,10 +184,10 @@ class NamedModel(Model):
         rows: Observed,
         covariates: dict[str, Array],
     ) -> Float[Array, " rows"]:
-        def one(levels: Array, own: Array, choice: Array, seen: Any, covariates: Any) -> Array:
+        def one(levels: Array, own: Array, choice: Array, seen: Any, covariates: Any, row: Array) -> Array:
             state = self.rewards.setting.state(params, levels, covariates)
             return row_log_likelihood(
-                self.rewards, self.outcomes, self._draws, params, state, own, choice, seen
+                self.rewards, self.outcomes, self._draws, params, state, own, choice, seen, row
             )
 
         arrays = (
@@ -186,6 +196,7 @@ class NamedModel(Model):
             rows.choice,
             rows.outcomes,
             covariates,
+            jnp.arange(len(rows.choice)),
         )
         return in_chunks(jax.vmap(one, -1), 1 if self._draws is None else len(self._draws.row_nodes), *arrays)
 

@@ -22,8 +22,8 @@ from ddcjax.errors import InputError, require_known, suggestion
 from ddcjax.runtime.packing import Params, as_numbers
 from ddcjax.runtime.tracing import Function
 
-# The logit's scale at 256 draws, in standard deviations of the difference between two actions.
-_SCALE = 0.15
+# The logit's scale at 128 draws, in standard deviations of the difference between two actions.
+_SCALE = 0.1
 
 
 class Outcome(eqx.Module):
@@ -147,6 +147,7 @@ def row_log_likelihood(
     entries: Float[Array, " actions"],
     choice: Array,
     seen: Mapping[str, Array],
+    row: Array,
 ) -> Float[Array, ""]:
     """`entries` are the log-probabilities or, with `draws`, what the future adds to each action."""
     root = jnp.zeros((0, 0)) if draws is None else draws.root(params)
@@ -171,29 +172,40 @@ def row_log_likelihood(
         )
     if draws is None:
         return density + entries[choice]
+    root = (root[..., None] * jnp.asarray(draws.rotations)[..., row % draws.rotations.shape[-1]]).sum(axis=1)
     shocks = [
-        mean[row] + sum(root[row, k] * draws.row_nodes[:, k] for k in range(len(root)))
-        for row in range(len(root))
+        mean[at] + sum(root[at, k] * draws.row_nodes[:, k] for k in range(len(root)))
+        for at in range(len(root))
     ]
     drawn = jax.vmap(lambda *each: rewards.of(state, params, jnp.stack(each)))(*shocks)
     return density + _log_chance(drawn, entries, choice, draws.row_weights)
 
 
 def _log_chance(rewards: list[Array], future: Array, choice: Array, weights: Array) -> Float[Array, ""]:
-    """The log of the chance that `choice` is best. It is finite however far the data lie from the model."""
-    scale = _SCALE * (256 / len(weights)) ** 0.25
-    # Each difference is shrunk by as much variance as the logit adds to it.
-    shrink, there = np.sqrt(1 - (np.pi * scale) ** 2 / 3), future > -jnp.inf
+    """The log of the chance that `choice` is best. It is finite however far the data lie from the model.
+
+    A logit of scale h smooths each comparison, and errs by about h². So the result is (4 L(h) − L(2h)) / 3.
+    """
+    scale, there = _SCALE * (128 / len(weights)) ** (1 / 3), future > -jnp.inf
     future = jnp.where(there, future, 0)
     totals = [jnp.where(there[action], each + future[action], 0) for action, each in enumerate(rewards)]
     own: Any = sum(jnp.where(choice == action, each, 0) for action, each in enumerate(totals))
-    leads, certain = [], []
+    leads = []
     for action, total in enumerate(totals):
-        middle = (total - own) @ weights
-        spread = total - own - middle
-        deviation = jnp.sqrt(jnp.square(spread) @ weights + 1e-18 * (1 + middle**2))
-        certain.append(~there[action] | (choice == action))
-        leads.append(jnp.where(certain[-1], -1e4, (middle + shrink * spread) * (1 / (scale * deviation))))
+        lead = (total - own) * (1 / (2 * scale * _bulk_deviation(total - own, weights)))
+        leads.append(jnp.where(~there[action] | (choice == action), -1e4, lead))
     shift = jax.lax.stop_gradient(jnp.maximum(jnp.min(functools.reduce(jnp.maximum, leads)), 0))
-    odds = jnp.exp(-shift) + sum(jnp.exp(jnp.clip(each - shift, -100, 100)) for each in leads)
-    return jnp.where(there[choice], jnp.log((1 / odds) @ weights) - shift, -jnp.inf)
+    odds = [jnp.exp(-shift), *(jnp.exp(jnp.clip(each - shift, -50, 50)) for each in leads)]
+    wide = jnp.log((1 / sum(odds)) @ weights) - shift
+    narrow = jnp.log((1 / sum(each * each for each in odds)) @ weights) - 2 * shift
+    return jnp.where(there[choice], (4 * narrow - wide) / 3, -jnp.inf)
+
+
+def _bulk_deviation(values: Array, weights: Array) -> Float[Array, ""]:
+    """The standard deviation if the values are symmetric, and less if a long tail, such as a wage's, inflates it."""
+    middle = values @ weights
+    above, below = (
+        jnp.square(side(values - middle, 0)) @ weights + 1e-18 * (1 + middle**2)
+        for side in (jnp.maximum, jnp.minimum)
+    )
+    return 4 * above * below / (above + below) ** 1.5

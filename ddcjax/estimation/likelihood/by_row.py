@@ -27,6 +27,8 @@ from ddcjax.runtime.packing import Params
 from ddcjax.runtime.tracing import HostOnly, digest
 from ddcjax_kernels.arrays import is_traced
 
+_ROUGH: Any = 1e-4
+
 
 def needs_rows(model: Any, data: Any) -> bool:
     """Whether a table of counts would lose something that the model reads."""
@@ -124,12 +126,14 @@ class ByRow(ModelProblem):
         return -self.counts @ jnp.where(jnp.isneginf(logs) & (self.counts == 0), 0, logs)
 
     def approached(self, layout: Layout, start: Point, settings: Settings) -> Point:
-        """Over draws the exact Hessian is dear, so gradients go most of the way."""
+        """Over draws the exact Hessian is dear, so gradients go most of the way: first those of a rougher model."""
         if not self.model.is_simulated or is_traced((self, start)):
             return start
-        return approach(
-            stamp_problem(self, layout.params(start)), layout, jax.device_get(start), jax.device_get(settings)
-        )
+        (start, settings), curvature = jax.device_get((start, settings)), None
+        if (rough := self.model.cheaper(len(self.group) // (int(np.max(self.group)) + 1))) is not None:
+            stamped = stamp_problem(self._with_model(rough), layout.params(start))
+            start, curvature = approach(stamped, layout, start, settings._replace(tolerance=_ROUGH))
+        return approach(stamp_problem(self, layout.params(start)), layout, start, settings, curvature)[0]
 
     def best_search(
         self, run: Callable[[Point], Outcome], layout: Layout, start: Point, settings: Settings
@@ -169,9 +173,9 @@ class ByRow(ModelProblem):
         return self.on(simulate_members(population, params, units, periods, seed, initial))
 
     def with_other_draws(self, seed: int) -> "ByRow | None":
-        if not self.model.is_simulated:
-            return None
-        model = self.model.reseeded(seed)
+        return self._with_model(self.model.reseeded(seed)) if self.model.is_simulated else None
+
+    def _with_model(self, model: Model) -> "ByRow":
         problem = eqx.tree_at(lambda each: each.model, self, model)
         return (
             problem
@@ -187,5 +191,7 @@ class ByRow(ModelProblem):
             *seen,
             *[f"{groups:,} sets of covariates"] * (groups > 1),
         ]
-        simulated = ["The errors leave out that of the draws of the shocks: see simulation_error."]
+        simulated = [
+            "The errors leave out the draws' noise (see simulation_error) and bias (try more draws)."
+        ]
         return ["; ".join(parts) + ".", *simulated * self.model.is_simulated]

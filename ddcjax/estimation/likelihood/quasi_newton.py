@@ -41,14 +41,19 @@ def _outer_product(stamped: Stamped[Any], point: Point, layout: Layout) -> Array
     return scores.T * stamped.open().counts @ scores
 
 
-def approach(stamped: Stamped[Any], layout: Layout, point: Point, settings: Settings) -> Point:
-    """A point from which Newton's method has little left to do. It stops at a bound, and wherever it gains nothing."""
+def approach(
+    stamped: Stamped[Any], layout: Layout, point: Point, settings: Settings, curvature: Any = None
+) -> tuple[Point, Any]:
+    """A point from which Newton's method has little left to do, and the curvature learnt on the way.
+
+    It stops at a bound, and wherever it gains nothing. A `curvature` that is given is never renewed.
+    """
     (value, state), gradient = jax.device_get(_gradient(stamped, point, layout))
     if not np.isfinite(np.append(gradient, value)).all():
-        return point
-    point, gain, length = point._replace(state=state), np.inf, 1.0
+        return point, curvature
+    point, gain, length, renews = point._replace(state=state), np.inf, 1.0, curvature is None
     for count in range(int(settings.max_steps)):
-        if count % _RENEWAL == 0 and gain > _FAR:
+        if renews and count % _RENEWAL == 0 and gain > _FAR:
             curvature = np.asarray(_outer_product(stamped, point, layout))
         scale = np.sqrt(np.diag(curvature)) + 1e-300
         step = -np.linalg.lstsq(curvature / np.outer(scale, scale), gradient / scale, rcond=1e-12)[0] / scale
@@ -74,4 +79,4 @@ def approach(stamped: Stamped[Any], layout: Layout, point: Point, settings: Sett
             reached,
             slope,
         )
-    return point
+    return point, curvature
