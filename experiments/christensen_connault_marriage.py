@@ -44,7 +44,10 @@ def main():
         save_figure(bounds.plot(), f"marriage_{name}_bounds")
         save_figure(bounds.plot_least_favourable(0), f"marriage_{name}_least_favourable")
     held = dj.distribution_bounds(model, marital_premium.premium, DELTAS, hold=True)
-    show("Exchangeable shocks, with the parameters held", held.summary()[["lower", "upper"]])
+    show(
+        "Exchangeable shocks, with the parameters held",
+        pd.DataFrame({"lower": held.lower, "upper": held.upper}, pd.Index(DELTAS, name="delta")),
+    )
     say(
         "As in the paper, most of the width comes from the parameters, and exchangeability removes much of it."
     )

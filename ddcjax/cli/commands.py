@@ -151,7 +151,7 @@ def run(
         target = plan.subjects.get(name)
         if not quiet:
             say(f"[{name}{f': {target}' if target else ''}] {for_readers(str(result))}\n")
-        gallery.add(name, result, target)
+        gallery.add(name, result, target, plan.study.labels)
 
     with ExitStack() as stack:
         executor = None

@@ -73,9 +73,9 @@ class Robustness(Result):
         for label, (name, value, ends) in self._entries().items():
             rows.append((label, "estimate", value, value, 0.0, "", True))
             for source, (lower, upper, converged) in ends.items():
-                rows.append(
-                    (label, source, lower, upper, upper - lower, self.varies[name][source], converged)
-                )
+                # One equilibrium, solved twice, differs from itself by rounding.
+                width = 0.0 if upper - lower <= 1e-12 * abs(value) else upper - lower
+                rows.append((label, source, lower, upper, width, self.varies[name][source], converged))
         headings = ["target", "source", "lower", "upper", "width", "what varies", "converged"]
         return pd.DataFrame(rows, columns=headings).set_index(["target", "source"])
 

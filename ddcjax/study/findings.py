@@ -52,7 +52,7 @@ def _swept(sweep: Any, values: np.ndarray) -> Range:
     return Range(cause, condition, ends[0], ends[1], caveat)
 
 
-def _ranges(found: Results, subjects: Mapping[str, str], label: str) -> Iterator[Range]:
+def ranges(found: Results, subjects: Mapping[str, str], label: str) -> Iterator[Range]:
     """One for each analysis that moves an assumption."""
     position = found["targets"].labels.index(label)
     for name, result in found.items():
@@ -129,7 +129,7 @@ def findings(found: Results, subjects: Mapping[str, str], descriptions: Mapping[
     labels = sorted(frame.index, key=lambda label: label not in found["targets"].value)
     for label in labels[:_MOST_TARGETS]:
         name = label + (f" ({descriptions[label]})" if label in descriptions else "")
-        paragraphs.append(_about(found, label, name, frame.loc[label], _ranges(found, subjects, label)))
+        paragraphs.append(_about(found, label, name, frame.loc[label], ranges(found, subjects, label)))
     if len(labels) > _MOST_TARGETS:
         paragraphs.append(f"The tables hold {len(labels) - _MOST_TARGETS:,} more estimates and targets.")
     for name, result in found.items():

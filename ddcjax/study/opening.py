@@ -7,6 +7,7 @@ import numpy as np
 
 from ddcjax.runtime.display import numerals
 from ddcjax.runtime.display.labels import Labels
+from ddcjax.study.findings import Range, ranges
 
 Results = Mapping[str, Any]
 
@@ -19,6 +20,17 @@ def _span(lower: float, upper: float) -> str:
     return " to ".join(map(str, ends))
 
 
+def _plain_ranges(found: Results, name: str) -> list[Range]:
+    """The widest range over fixed parameters, unless one of them needs a caveat, which the findings give."""
+    moved = {key: each for key, each in found.items() if each.kind != "distribution_bounds"}
+    listed = list(ranges(moved, {}, name))
+    return (
+        []
+        if any(each.caveat for each in listed)
+        else sorted(listed, key=lambda each: each.lower - each.upper)[:1]
+    )
+
+
 def headlines(found: Results, labels: Mapping[str, str]) -> list[str]:
     """The targets first. With none, the estimates."""
     table, label = found["targets"].to_frame(), Labels(labels)
@@ -29,8 +41,16 @@ def headlines(found: Results, labels: Mapping[str, str]) -> list[str]:
         row, parts = table.loc[name], []
         if np.isfinite(row["std. error"]):
             parts.append(f"sampling error allows {_span(row['lower'], row['upper'])}")
-        for source, own in next((each.loc[name].iterrows() for each in summaries if name in each.index), ()):
-            if source == "fixed" or source in _SOURCES:
+        summary = next((each.loc[name] for each in summaries if name in each.index), None)
+        if summary is None:
+            parts += [
+                f"other values of {label(each.cause)}{' allow' * (not parts)} {_span(each.lower, each.upper)}"
+                for each in _plain_ranges(found, name)
+            ]
+        for source, own in () if summary is None else summary.iterrows():
+            if source == "equilibrium" and own["width"] == 0:
+                parts.append("no other equilibrium that was found changes it")
+            elif source == "fixed" or source in _SOURCES:
                 cause = (
                     _SOURCES.get(source)
                     or f"other values of {' and '.join(map(label, own['what varies'].split(', ')))}"

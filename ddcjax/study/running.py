@@ -187,6 +187,12 @@ def _steps(plan: CheckedStudy, context: Context) -> dict[str, Callable[[], Resul
         groupings: list[Any] = [_MOST_GROUPS]
         if setup.seen and not setup.seen.by_name and setup.seen.space.size == fit.problem.model.n_states:
             groupings = [_groups(setup.seen.space, name) for name in setup.seen.space.variables]
+        elif isinstance(game := fit.problem.model, dj.Game) and game.situations.alike is None:
+            exogenous = {name: each for name, each in game.state_variables.items() if each.ndim == 1}
+            groupings = [
+                [f"{player}, {name} {value}" for player in game.players for value in values]
+                for name, values in exogenous.items()
+            ] or groupings
         for number, groups in enumerate(groupings, 1):
             name = f"fit_{number}" if len(groupings) > 1 else "fit"
             steps[name] = partial(dj.inference.goodness_of_fit, fit, groups=groups)

@@ -21,7 +21,7 @@ class Line:
 
 
 def drawn(place, result):
-    place.add("line", result, "welfare")
+    place.add("line", result, "welfare", {})
     return place.images("line")["line"]
 
 

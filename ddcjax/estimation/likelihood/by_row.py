@@ -27,7 +27,7 @@ from ddcjax.runtime.packing import Params
 from ddcjax.runtime.tracing import HostOnly, digest
 from ddcjax_kernels.arrays import is_traced
 
-_ROUGH: Any = 1e-4
+_ROUGH: Any = 1e-3
 
 
 def needs_rows(model: Any, data: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ddcjax.estimation.linearisation import Layout, Point
-from ddcjax.estimation.search import Settings
+from ddcjax.estimation.search import Settings, step_sizes
 from ddcjax.numerics.bfgs import bfgs_update
 from ddcjax.runtime.compilation.compiling import compiled
 from ddcjax.runtime.tracing import Stamped
@@ -57,7 +57,7 @@ def approach(
             curvature = np.asarray(_outer_product(stamped, point, layout))
         scale = np.sqrt(np.diag(curvature)) + 1e-300
         step = -np.linalg.lstsq(curvature / np.outer(scale, scale), gradient / scale, rcond=1e-12)[0] / scale
-        if not np.any(np.abs(step) > settings.tolerance * np.abs(point.free) / 10):
+        if not np.any(step_sizes(step, point.free, scale**2, value) > settings.tolerance / 4):
             break
         for share in min(1.0, 4 * length) * 0.3 ** np.arange(_HALVINGS):
             trial = point._replace(free=point.free + share * step)

@@ -3,12 +3,13 @@
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from ddcjax.errors import InputError
+from ddcjax.runtime.display.labels import Labels
 from ddcjax.runtime.parallel.cores import cores
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ class Renderer:
         self.figures: dict[str, dict[str, Figure]] = {}
         self.child, self.sender, self.sent = child, ThreadPoolExecutor(1), dict[str, Future[Images]]()
 
-    def add(self, name: str, result: Any, subject: str | None) -> None:
+    def add(self, name: str, result: Any, subject: str | None, labels: Mapping[str, str]) -> None:
         """Plot a result, unless that has been done. `subject` is its one target, if it has one."""
         if name in self.figures:
             return
@@ -55,6 +56,8 @@ class Renderer:
             for axes in figure.axes:
                 if subject and axes.get_ylabel() == "target":
                     axes.set_ylabel(subject)
+                for text in axes.title, axes.xaxis.label, axes.yaxis.label:
+                    text.set_text(Labels(labels).within(text.get_text()))
             if self.child is not None:
                 with suppress(pickle.PicklingError, AttributeError, TypeError):
                     self.sent[stem] = self.sender.submit(self._ask, pickle.dumps(figure))

@@ -14,6 +14,7 @@ from markupsafe import Markup
 
 from ddcjax.runtime.display import journal, latex_tables, tables
 from ddcjax.runtime.display.labels import Labels
+from ddcjax.runtime.display.numerals import typeset
 from ddcjax.runtime.results import Result
 from ddcjax.study import opening
 from ddcjax.study.report.appendix import appendix
@@ -131,6 +132,7 @@ def _page(found: StudyResults, rounded: dict[str, journal.Table], images: dict[s
         found=found,
         parts={title: list(map(entry, names)) for title, names in _by_part(found).items()},
         concerns=opening.concerns(found.results),
+        findings=[typeset(Labels(found.labels).within(each)) for each in found.findings()],
         slider=slider(found),
         script=Markup(SCRIPT),
         script_hash=base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode(),
@@ -148,7 +150,7 @@ def documents(found: StudyResults, gallery: Renderer) -> dict[str, bytes]:
         contents[f"tables/{name}.tex"] = latex_tables.to_latex(rounded[name]).encode()
         contents[f"tables/{name}.csv"] = tables.to_csv(whole).encode()
     for name, result in found.results.items():
-        gallery.add(name, result, found.subjects.get(name))
+        gallery.add(name, result, found.subjects.get(name), found.labels)
         drawn = gallery.images(name)
         contents |= {f"figures/{stem}.pdf": forms["pdf"] for stem, forms in drawn.items()}
         images[name] = {stem: forms["svg"] for stem, forms in drawn.items()}
