@@ -12,7 +12,11 @@ import pytest
 
 import ddcjax as dj
 from bench.measure import in_fresh_process, seconds
+from ddcjax.estimation.fit import stamp_problem
+from ddcjax.estimation.likelihood import quasi_newton
+from ddcjax.estimation.linearisation import Layout, Point
 from ddcjax.models import keane_wolpin
+from ddcjax.runtime.packing import Packing
 
 DRAWS, TRUTH, FIXED = 500, keane_wolpin.SETS[1], keane_wolpin.FIXED
 
@@ -38,10 +42,10 @@ def simulated():
 def test_a_solution_and_a_gradient(figure, respy_seconds):
     problem = simulated().prepared({}, {})[0]
     solving = warm(lambda: dj.solve(problem.model, TRUTH | FIXED).value)
-    both = jax.jit(
-        jax.value_and_grad(lambda p: problem.criterion(p | FIXED, problem.equations().solve(p | FIXED)))
-    )
-    gradient = warm(lambda: both(TRUTH))
+    # The program with which estimate climbs. Each call solves the model afresh.
+    layout, stamped = Layout(Packing.of(TRUTH), Packing.of(FIXED)), stamp_problem(problem, TRUTH | FIXED)
+    point = Point(layout.free.pack(TRUTH), layout.fixed.pack(FIXED), problem.initial_state(TRUTH | FIXED))
+    gradient = warm(lambda: quasi_newton.criterion_and_gradient(stamped, point, layout))
     figure("Keane and Wolpin: solving", solving, "s")
     figure("Keane and Wolpin: solving, speed over respy", respy_seconds["solve"] / solving, "x", at_least=20)
     figure("Keane and Wolpin: likelihood and gradient", gradient, "s")

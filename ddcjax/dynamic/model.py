@@ -24,6 +24,7 @@ from ddcjax.dynamic.shocks import Gumbel, Shocks
 from ddcjax.dynamic.solution import Solution
 from ddcjax.dynamic.transitions.estimated import EstimatedTransitions
 from ddcjax.errors import InputError, require_known
+from ddcjax.runtime.compilation.compiling import run_filtered
 from ddcjax.runtime.packing import Params, as_count
 from ddcjax.runtime.tracing import Function
 from ddcjax_kernels import Choice, Dense, Terminal, as_operator
@@ -322,7 +323,8 @@ class Model(ChoiceModel):
 
     def solve(self, params: Params, *options: Any) -> tuple[State, Solution]:
         admissible = self.equations().admissible(params) if is_traced((self, params)) else np.True_
-        return _solve(self.bellman(params), admissible, options, self.actions, self.horizon)
+        given = self.bellman(params), admissible, options, self.actions, self.horizon
+        return run_filtered(_solve, *given, thorough=self.is_simulated)
 
     def mean_weights(self) -> Float[np.ndarray, " states"]:
         """The weights of a plain mean over the states that an agent may start in."""
@@ -473,7 +475,6 @@ def _solution(bellman: Bellman, state: State, *labels: Any) -> Solution:
     return Solution(*found, *labels, transitions=bellman.transitions)  # type: ignore[misc]
 
 
-@eqx.filter_jit
 def _solve(
     bellman: Bellman, admissible: Any, options: tuple[Any, ...], *labels: Any
 ) -> tuple[State, Solution]:

@@ -32,8 +32,6 @@ from ddcjax_kernels.bellman.choice import Table
 NEVER = -1e30
 # The bandwidth at 512 draws, in standard deviations of a difference between rewards.
 _BANDWIDTH = 0.25
-# A chunk's table is this many times the size that suits a device's loops.
-_TABLES = 1
 # The draws are this much wider than the shocks and are weighted back, since a wage's mean rests on its tail.
 _WIDENING, _ROW_WIDENING = 1.1, 0.8
 _DRAWS, _FEWEST_FOR_ROWS = 2048, 128
@@ -129,14 +127,15 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
     lead = jnp.clip((primals[0] - primals[1]) * (1 / primals[2]), -1, 1)
     square = lead * lead
     share, by_bandwidth = 0.5 + lead * (15 + square * (3 * square - 10)) / 16, 5 / 32 * (1 - square) ** 3
-    change = share * tangents[0] + (1 - share) * tangents[1] + by_bandwidth * tangents[2]
-    return smooth_maximum(*primals), change
+    # Stored, or XLA would compute the whole chain of maxima again for each sum in a gradient.
+    value, share, by_bandwidth = jax.lax.optimization_barrier((smooth_maximum(*primals), share, by_bandwidth))
+    return value, share * tangents[0] + (1 - share) * tangents[1] + by_bandwidth * tangents[2]
 
 
 def in_chunks(function: Callable[..., Any], draws: int, *arrays: Any) -> Any:
     """`function` of runs along the arrays' last axis, short enough for a table by draws. Derivatives keep no table."""
     count = jax.tree.leaves(arrays)[0].shape[-1]
-    chunks = -(-count * draws // (_TABLES * room()[0]))
+    chunks = -(-count * draws // room()[0])
     if chunks <= 1:
         return function(*arrays)
     size = -(-count // (8 * chunks)) * 8

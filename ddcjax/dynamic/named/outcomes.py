@@ -24,6 +24,8 @@ from ddcjax.runtime.tracing import Function
 
 # The logit's scale at 128 draws, in standard deviations of the difference between two actions.
 _SCALE = 0.1
+# Without it XLA repeats all that precedes a table for each sum that reads it, and a gradient has many.
+stored = jax.lax.optimization_barrier
 
 
 class Outcome(eqx.Module):
@@ -177,7 +179,7 @@ def row_log_likelihood(
         mean[at] + sum(root[at, k] * draws.row_nodes[:, k] for k in range(len(root)))
         for at in range(len(root))
     ]
-    drawn = jax.vmap(lambda *each: rewards.of(state, params, jnp.stack(each)))(*shocks)
+    drawn = stored(jax.vmap(lambda *each: rewards.of(state, params, jnp.stack(each)))(*stored(shocks)))
     return density + _log_chance(drawn, entries, choice, draws.row_weights)
 
 
@@ -191,13 +193,14 @@ def _log_chance(rewards: list[Array], future: Array, choice: Array, weights: Arr
     totals = [jnp.where(there[action], each + future[action], 0) for action, each in enumerate(rewards)]
     own: Any = sum(jnp.where(choice == action, each, 0) for action, each in enumerate(totals))
     leads = []
-    for action, total in enumerate(totals):
-        lead = (total - own) * (1 / (2 * scale * _bulk_deviation(total - own, weights)))
+    for action, lead in enumerate(stored([each - own for each in totals])):
+        lead *= 1 / (2 * scale * _bulk_deviation(lead, weights))
         leads.append(jnp.where(~there[action] | (choice == action), -1e4, lead))
+    leads = stored(leads)
     shift = jax.lax.stop_gradient(jnp.maximum(jnp.min(functools.reduce(jnp.maximum, leads)), 0))
-    odds = [jnp.exp(-shift), *(jnp.exp(jnp.clip(each - shift, -50, 50)) for each in leads)]
-    wide = jnp.log((1 / sum(odds)) @ weights) - shift
-    narrow = jnp.log((1 / sum(each * each for each in odds)) @ weights) - 2 * shift
+    odds = [jnp.exp(-shift), *stored([jnp.exp(jnp.clip(each - shift, -50, 50)) for each in leads])]
+    wide, narrow = stored((1 / sum(odds), 1 / sum(each * each for each in odds)))
+    wide, narrow = jnp.log(wide @ weights) - shift, jnp.log(narrow @ weights) - 2 * shift
     return jnp.where(there[choice], (4 * narrow - wide) / 3, -jnp.inf)
 
 

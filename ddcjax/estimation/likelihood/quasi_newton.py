@@ -27,7 +27,7 @@ def _logs(problem: Any, layout: Layout, point: Point, free: Array) -> tuple[Arra
 
 
 @compiled(2, batch=True)
-def _gradient(stamped: Stamped[Any], point: Point, layout: Layout) -> Any:
+def criterion_and_gradient(stamped: Stamped[Any], point: Point, layout: Layout) -> Any:
     def criterion(free: Array) -> tuple[Array, Array]:
         logs, state = _logs(stamped.open(), layout, point, free)
         return -stamped.open().counts @ logs, state
@@ -48,7 +48,7 @@ def approach(
 
     It stops at a bound, and wherever it gains nothing. A `curvature` that is given is never renewed.
     """
-    (value, state), gradient = jax.device_get(_gradient(stamped, point, layout))
+    (value, state), gradient = jax.device_get(criterion_and_gradient(stamped, point, layout))
     if not np.isfinite(np.append(gradient, value)).all():
         return point, curvature
     point, gain, length, renews = point._replace(state=state), np.inf, 1.0, curvature is None
@@ -63,7 +63,7 @@ def approach(
             trial = point._replace(free=point.free + share * step)
             if np.any((trial.free <= settings.lower) | (trial.free >= settings.upper)):
                 continue
-            (reached, state), slope = jax.device_get(_gradient(stamped, trial, layout))
+            (reached, state), slope = jax.device_get(criterion_and_gradient(stamped, trial, layout))
             if (
                 reached <= value + 1e-4 * share * gradient @ step + 1e-13 * abs(value)
                 and np.isfinite(slope).all()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cache, lru_cache, wraps
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -116,6 +117,17 @@ def compiled(
         return call
 
     return decorate
+
+
+@cache
+def _filtered(function: Callable[..., Any], is_thorough: bool) -> Any:
+    return eqx.filter_jit(function, **({"compiler_options": _supported("thorough")} if is_thorough else {}))
+
+
+def run_filtered(function: Callable[..., Any], *arguments: Any, thorough: bool) -> Any:
+    """Call `function` under `filter_jit`. A `thorough` program keeps its barriers, unless it is inside another."""
+    thorough = thorough and platform() == "cpu" and not (is_traced(arguments) or is_staging())
+    return _filtered(function, thorough)(*arguments)
 
 
 def is_staging() -> bool:
