@@ -30,7 +30,7 @@ def steady_states():
 
 
 def monte_carlo(estimators, truth, markets, datasets):
-    """Each estimator on the same cross-sections from the steady state. A fit that fails counts with its last iterate."""
+    """Each estimator on the same samples from the steady state. A fit that fails counts with its last iterate."""
     rows = {name: [] for name in estimators}
     for seed in range(datasets):
         panel = dj.simulate(GAME, truth | FIXED, units=markets, periods=1, initial="stationary", seed=seed)

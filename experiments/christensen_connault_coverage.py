@@ -57,6 +57,6 @@ def main():
             f"Two groups of {PEOPLE:,} people with a binary choice, by {method}",
             rows,
             against="nominal",
-            why=f"With {len(found)} samples, coverage has a standard error near {error:.3f}. Logit's own interval shows "
+            why=f"With {len(found)} samples, the standard error is near {error:.3f}. Logit's own interval shows "
             f"the luck of these samples. The mean margins are {margin[0]:.3f} and {margin[1]:.3f}.",
         )

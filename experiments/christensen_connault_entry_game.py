@@ -28,7 +28,7 @@ def main():
     least = dj.distribution.least_delta(model, **DRAWS)
     say(
         "The paper gives no figures for this example. The target is the largest share of the smaller markets that "
-        f"Southwest could serve with a subsidy. The least feasible delta around independent normal shocks is {least:.4g}."
+        f"Southwest could serve with a subsidy. The least feasible delta around independent normals is {least:.4g}."
     )
     bounds = dj.distribution_bounds(model, target, least + DELTAS, **DRAWS)
     show_result(bounds)

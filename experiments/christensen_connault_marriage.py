@@ -31,7 +31,7 @@ def main():
         return
     say(
         "The paper's tables of marriages by education are not at hand, so none of its figures can be compared. These "
-        "are Choo and Siow's marriages in five age bands, and the premium of women aged 31 to 40 over those aged 26 to 30."
+        "are Choo and Siow's marriages in five age bands, and the premium of women aged 31 to 40 over 26 to 30."
     )
     matches, singles = marital_premium.read_age_bands(data_folder() / "choo-siow")
     single_share = (singles / (singles + matches.sum(axis=0)))[list(BANDS)]

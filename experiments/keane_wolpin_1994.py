@@ -38,9 +38,7 @@ def main():
             gap = f" The largest difference over all periods is {np.abs(theirs - shares).max():.3f}"
         title = f"Set {number}: the share who take each action." + (gap if data_folder() else "")
         show(title, table.loc[PERIODS].sort_index(axis=1).round(3))
-    say(
-        "The working paper simulates 1,000 people, so its shares have standard errors of up to 0.016. Ours are exact means."
-    )
+    say("The working paper's shares are simulated. Ours carry the distribution of the state forward.")
     compare(
         "Table 6: the subsidy's effect on years in each action",
         rows,

@@ -15,7 +15,7 @@ def main():
         print("Set DDCJAX_DATA to a folder that holds keane-wolpin/kw_97_data.csv.")
         return
     say(
-        "This is not their model, so there is no figure to compare. It has one occupation, school and home, over 20 years "
+        "This is not their model, so nothing is compared. It has one occupation, school and home, over 20 years "
         "from age 16. Log wages are linear in schooling and quadratic in experience, and are measured with error. Two "
         "types differ in skill and in their taste for school. Money is in thousands of dollars."
     )

@@ -24,7 +24,7 @@ def main():
         rows += zip((f"{name}: {each}" for each in COLUMNS), theirs, nearest, strict=True)
     compare("Firm 1's chance of being active", rows, against="an independent program")
     say(
-        f"The search finds {len(found)} equilibria with its defaults, of which {sum(each.stable for each in found)} are "
+        f"The search finds {len(found)} equilibria by default, of which {sum(each.stable for each in found)} are "
         "stable. The two that are not shown are i and ii with the firms exchanged."
     )
     save_figure(found.plot(), "duopoly_equilibria")

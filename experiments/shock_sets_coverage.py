@@ -53,7 +53,7 @@ def main():
         rows.append((f"{name}: upper end misses", nominal, np.mean(~(upper >= truth.upper))))
     title = f"A machine with six states, {6 * PER_STATE} choices a sample, {SAMPLES} samples, delta = {DELTA}"
     why = (
-        "The standard error of a 5% rate is 1.5 points here. The near-optimal set, with a tie of a tenth of the margin, "
+        "The standard error of a 5% rate is 1.5 points here. The near-optimal set, with a tie of 0.1 margins, "
         "misses too often: its theory needs a tie that is small beside the sampling error."
     )
     compare(title, rows, against="nominal", why=why)

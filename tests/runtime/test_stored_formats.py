@@ -17,6 +17,9 @@ from tests.runtime.toys import assert_same, notebook, squares
 FOLDERS = [Path(__file__).parent / f"format_{version}" for version in range(1, FORMAT_VERSION + 1)]
 RELEASED = json.loads((Path(__file__).parents[1] / "released" / "0.1.0.json").read_text())["stored"]
 
+RESULTS = [path for folder in FOLDERS for path in sorted(folder.glob("results*.h5"))]
+
+result_files = pytest.mark.parametrize("path", RESULTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 versions = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
 
@@ -32,16 +35,20 @@ def nodes(path):
     return found
 
 
-@versions
-def test_every_kind_of_result_opens_whole(folder, tmp_path):
-    loaded = dj.load(folder / "results.h5")
+@result_files
+def test_every_kind_of_result_opens_whole(path, tmp_path):
+    loaded = dj.load(path)
     assert all(result.kind == kind for kind, result in loaded.items())
     dj.save(loaded, tmp_path / "again.h5")
     again = nodes(tmp_path / "again.h5")
-    for name, node in nodes(folder / "results.h5").items():
+    for name, node in nodes(path).items():
         np.testing.assert_equal(again[name], node, err_msg=name)
-    with h5py.File(folder / "results.h5") as file:
-        assert folder.name == f"format_{file.attrs['format_version']}"
+    with h5py.File(path) as file:
+        assert path.parent.name == f"format_{file.attrs['format_version']}"
+
+
+def test_some_file_holds_each_kind_that_can_be_stored():
+    assert {kind for path in RESULTS for kind in dj.load(path)} >= interface.stored_kinds().keys()
 
 
 def test_version_1_holds_every_released_kind_and_field():
@@ -72,9 +79,9 @@ def test_version_2_holds_what_version_1_could_not():
     assert new["sensitivity"].unread == ("idle",) and "sweep" in new["study"].failures
 
 
-@versions
-def test_every_kind_of_result_prints_and_plots(folder):
-    for kind, result in dj.load(folder / "results.h5").items():
+@result_files
+def test_every_kind_of_result_prints_and_plots(path):
+    for kind, result in dj.load(path).items():
         assert result.title() in str(result) and len(result.to_frame()) and "tabular" in result.to_latex(), (
             kind
         )

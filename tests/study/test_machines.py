@@ -14,8 +14,8 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 import ddcjax as dj
 from tests.study.browser import rendered
-from tests.study.latex import compile_appendix
 from tests.study.examples import machine_values, machines
+from tests.study.latex import compile_appendix
 
 TRUTH = {"cost": 0.4, "strain": 0.3, "repair": 1.5, "price": 3.5}
 SCRIPT = "</title><script>document.title='run'</script>"

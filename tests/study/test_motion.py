@@ -1,4 +1,4 @@
-"""Laws of motion in study files: what `check` says of them, and what a draft chooses. Nothing is estimated."""
+"""Laws of motion in study files: what `check` says of them, and what a draft chooses."""
 
 import re
 import tomllib
@@ -6,6 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 
+import ddcjax as dj
 from ddcjax.errors import InputError
 from ddcjax.study import check
 from ddcjax.study.draft.roles import guess_roles
@@ -161,3 +162,21 @@ def test_a_draft_takes_the_previous_choice_for_a_state():
     frame = FLEET[["unit", "period"]].assign(active=FLEET.choice, was_active=mistimed(FLEET, 1).choice)
     roles = guess_roles(frame, {})
     assert (roles["choice"], roles["state"]) == (["active"], ["was_active"])
+
+
+@pytest.mark.slow
+def test_laws_by_variable_serve_a_monte_carlo_study_and_the_full_likelihood(tmp_path):
+    setup = checked(tmp_path, MARKET, TWO).setup
+    fit = dj.estimate(setup.problem, setup.start, setup.fixed)
+    study = dj.monte_carlo(fit, units=200, periods=30, datasets=50)
+    spread = study.value["cost"].std() / np.sqrt(50)
+    assert study.converged.all() and abs(study.value["cost"].mean() - fit.params["cost"]) < 4 * spread
+
+    # Utility is the same in every state, so the choices say nothing of the moves, and both stages separate.
+    setup = checked(tmp_path, MARKET, 'estimator = "FullLikelihood"' + TWO).setup
+    full = dj.estimate(setup.problem, setup.start, setup.fixed)
+    assert full.params["cost"] == pytest.approx(fit.params["cost"], rel=1e-7)
+    for joint, counted in zip(
+        *(each.problem.model.operators(each.all_params) for each in (full, fit)), strict=True
+    ):
+        np.testing.assert_allclose(joint.as_matrix(), counted.as_matrix(), atol=1e-7)
