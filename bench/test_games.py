@@ -60,7 +60,7 @@ def ten_firms():
     start = time.perf_counter()
     panel = dj.simulate(game, truth | dynamic_entry.FIXED, units=1000, periods=10, initial=0)
     middle = time.perf_counter()
-    fit = dj.estimate(dj.NFXP(game, panel), dynamic_entry.start(10), dynamic_entry.FIXED)
+    fit = dj.estimate(dj.EPL(game, panel), dynamic_entry.start(10), dynamic_entry.FIXED)
     assert game.n_states == 5120
     for name, error in fit.standard_errors().items():
         assert np.all(np.abs(fit.params[name] - truth[name]) < 4 * error)
@@ -70,5 +70,5 @@ def ten_firms():
 def test_ten_firms(figure):
     (solving, estimating), _, peak = in_fresh_process("bench.test_games", "ten_firms")
     figure("ten firms, 5,120 states: solving and simulating, with compilation", solving, "s")
-    figure("ten firms: estimating from zeros, with compilation", estimating, "s")
+    figure("ten firms: EPL from zeros, with compilation", estimating, "s")
     figure("ten firms: peak memory", peak, "GB", at_most=4)

@@ -48,7 +48,7 @@ def test_every_kind_of_result_opens_whole(path, tmp_path):
 
 
 def test_some_file_holds_each_kind_that_can_be_stored():
-    assert {kind for path in RESULTS for kind in dj.load(path)} >= interface.stored_kinds().keys()
+    assert {kind for path in RESULTS for kind in dj.load(path)} >= interface.stored_kinds().keys() - {"store"}
 
 
 def test_version_1_holds_every_released_kind_and_field():

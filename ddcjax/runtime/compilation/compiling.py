@@ -121,7 +121,8 @@ def compiled(
 
 @cache
 def _filtered(function: Callable[..., Any], is_thorough: bool) -> Any:
-    return eqx.filter_jit(function, **({"compiler_options": _supported("thorough")} if is_thorough else {}))
+    options: Any = {"compiler_options": _supported("thorough")} if is_thorough else {}
+    return eqx.filter_jit(function, **options)
 
 
 def run_filtered(function: Callable[..., Any], *arguments: Any, thorough: bool) -> Any:
