@@ -17,7 +17,7 @@ def reward(s, p, e):
     return {"work": jnp.exp(p["wage"] + p["return"] * s["x"]) * jnp.exp(e[0]), "home": p["home"] + e[1]}
 
 
-def working(horizon=5, error=0.0, reward=reward, log=True, draws=1024):
+def working(horizon=5, error=0.0, reward=reward, log=True, draws=1024, seed=0):
     return dj.build_model(
         reward,
         lambda s, action: {"x": np.minimum(s["x"] + (action == "work"), 4)},
@@ -25,7 +25,7 @@ def working(horizon=5, error=0.0, reward=reward, log=True, draws=1024):
         actions=("work", "home"),
         horizon=horizon,
         initial={"x": 0},
-        shocks=dj.shocks.Normal(lambda p: jnp.diag(p["sd"] ** 2), draws=draws),
+        shocks=dj.shocks.Normal(lambda p: jnp.diag(p["sd"] ** 2), draws=draws, seed=seed),
         outcomes={"wage": dj.Outcome("work", log=log, error=error)},
     )
 
@@ -110,7 +110,13 @@ def test_every_analysis_takes_a_model_with_wages():
     assert dj.bootstrap(fit, targets, replicates=100).standard_error["years"] == pytest.approx(
         error, rel=0.25
     )
-    assert 0 < dj.simulation_error(fit, targets, scrambles=2)["years"] < error / 3
+    again = [
+        dj.estimate(dj.NFXP(working(draws=512, seed=seed), panel), fit.params, FIXED) for seed in range(3)
+    ]
+    spread = np.std([dj.inference.delta_method(each, targets).value["years"] for each in again], ddof=1)
+    assert 0 < spread < error and dj.simulation_error(fit, targets, scrambles=2)["years"] == pytest.approx(
+        spread, 1e-4
+    )
     summary = dj.robustness(fit, targets, box={"beta": (0.89, 0.91)}, delta=0.1)
     assert "cannot take" in summary.left_out["years"]["shocks"]
     assert summary.upper["years"]["fixed"] == pytest.approx(swept.value["years"].max())
