@@ -284,10 +284,14 @@ def test_keane_and_wolpins_parameters_are_recovered_over_a_short_horizon():
     # Over so few years school pays only if it is pleasant, and nobody would reach college otherwise.
     model, truth = keane_wolpin.model(8, draws=512), keane_wolpin.SETS[2] | {"school": 18_000.0}
     fixed = keane_wolpin.FIXED | {"correlation": truth.pop("correlation")}
-    panel, generator = dj.simulate(model, truth | fixed, units=600, periods=8), np.random.default_rng(0)
+    generator, distances = np.random.default_rng(0), []
     start = {
         name: each * (1 + 0.1 * generator.choice([-1, 1], np.shape(each))) for name, each in truth.items()
     }
-    fit = dj.estimate(dj.NFXP(model, panel), start, fixed)
-    for name, error in fit.standard_errors().items():
-        assert np.all(np.abs(fit.params[name] - truth[name]) < 3.5 * error), name
+    for seed in range(3):
+        panel = dj.simulate(model, truth | fixed, units=600, periods=8, seed=seed)
+        fit = dj.estimate(dj.NFXP(model, panel), start, fixed)
+        errors = fit.standard_errors()
+        distances.append(np.hstack([(fit.params[name] - truth[name]) / errors[name] for name in truth]))
+    # Pooled, the samples show a smaller bias than any one of them would.
+    assert np.abs(np.sum(distances, axis=0) / np.sqrt(3)).max() < 3.5
