@@ -20,8 +20,8 @@ Each section is the output of one experiment. `python -m experiments NAME` runs 
 figures into `experiment-output/`; with `--page` it also rewrites its section here. Some need the
 [public data](architecture.md#public-data). The column beside "ours" is headed by what it is: a published figure, a
 closed form, another program's result or a nominal rate. [Notation and sources](notation.md) lists the papers.
-The long simulations of coverage stand beside their methods: [estimators](monte-carlo.md), [intervals](interval-bounds.md) and
-[bounds over shocks](distribution-bounds.md#confidence-sets).
+Simulations of coverage stand beside their methods: [estimators](monte-carlo.md), [intervals](interval-bounds.md)
+and [bounds over shocks](distribution-bounds.md#confidence-sets).
 """
 
 

@@ -25,6 +25,7 @@ DATA_FILES = (
     "club-stores/ptrans.txt",
     "keane-wolpin/kw_97_data.csv",
 )
+MARKS = {"tutorial": [], "named-states": [pytest.mark.slow, pytest.mark.optimised]}
 # The commands that install or test the project are what CI itself runs.
 NOT_RUN_HERE = ("pip", "python", "pytest", "bash", "git", "dask", "mkdocs")
 
@@ -42,7 +43,7 @@ def run_commands(text):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=() if page.stem == "tutorial" else pytest.mark.slow)
+        pytest.param(page, id=page.stem, marks=MARKS.get(page.stem, [pytest.mark.slow]))
         for page in PAGES
         if "```" in page.read_text()
     ],
